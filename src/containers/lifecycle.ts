@@ -1,0 +1,47 @@
+/** When a container goes. Times and durations are milliseconds. */
+
+export interface LifecyclePolicy {
+  idleTimeout: number;
+  maxLifetime: number;
+  /** How far a recorded deadline may trail real activity. Removal waits as long, so nobody loses idle time by it. */
+  slack: number;
+}
+
+export interface Deadlines {
+  /** The promise made to users. It only moves forward, and never past `lifetimeEndsAt`. */
+  expiresAt: number;
+  lifetimeEndsAt: number;
+}
+
+export type ExpiryReason = "idle" | "lifetime";
+
+/** The slack for a backend whose writes cost something: at most one per container every 10 s. */
+export function coalescingSlack(idleTimeout: number): number {
+  return Math.min(10_000, Math.floor(idleTimeout / 10));
+}
+
+export function deadlinesAtClaim(policy: LifecyclePolicy, now: number): Deadlines {
+  const lifetimeEndsAt = now + policy.maxLifetime;
+  return { expiresAt: Math.min(now + policy.idleTimeout, lifetimeEndsAt), lifetimeEndsAt };
+}
+
+/** The `expiresAt` to record for activity at `now`, or nothing if the recorded one will do. */
+export function extendedExpiry(policy: LifecyclePolicy, deadlines: Deadlines, now: number): number | undefined {
+  const wanted = Math.min(now + policy.idleTimeout, deadlines.lifetimeEndsAt);
+  return wanted - deadlines.expiresAt > policy.slack ? wanted : undefined;
+}
+
+export function removalTime(policy: LifecyclePolicy, deadlines: Deadlines): number {
+  return Math.min(deadlines.expiresAt + policy.slack, deadlines.lifetimeEndsAt);
+}
+
+/** Why the container must go at `now`, or nothing if it stays. */
+export function expiryReason(policy: LifecyclePolicy, deadlines: Deadlines, now: number): ExpiryReason | undefined {
+  if (now >= deadlines.lifetimeEndsAt) return "lifetime";
+  return now >= removalTime(policy, deadlines) ? "idle" : undefined;
+}
+
+/** How often a busy container's activity is reported. */
+export function activityInterval(policy: LifecyclePolicy): number {
+  return Math.min(30_000, policy.idleTimeout / 4);
+}

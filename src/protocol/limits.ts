@@ -1,0 +1,29 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Fixed limits. `docs/limits.md` explains each to users. */
+export const LIMITS = {
+  requestBytes: 32 * MiB,
+  jsonDepth: 256,
+  /** One call's arguments, as JSON, or its result, as UTF-8. */
+  payloadBytes: 32 * MiB,
+  /** Of stdout, and of stderr. */
+  outputBytes: 1 * MiB,
+  openCalls: 20_000,
+  openCallBytes: 128 * MiB,
+  schemaBytes: 256 * KiB,
+  outputFiles: 100,
+} as const;
+
+/** Defaults of the settings that operators can change. Durations are milliseconds. */
+export const DEFAULTS = {
+  idleTimeout: 270_000,
+  maxLifetime: 30 * 24 * 3_600_000,
+  executionTimeout: 300_000,
+  callTimeout: 270_000,
+  noWorkerTimeout: 60_000,
+  fileBytes: 500 * MiB,
+  fileQuotaBytes: 5 * 1024 * MiB,
+  pool: "default",
+  tenant: "default",
+} as const;

@@ -1,0 +1,110 @@
+/**
+ * The link between a gateway's relay and a sandbox's supervisor.
+ *
+ * A frame is two big-endian uint32 lengths, a JSON header of the first length, and a raw body of the second.
+ * Several gateways may each hold a link. A sandbox has one live run, which at most one link drives.
+ */
+import { z } from "zod";
+import { LIMITS } from "./limits.ts";
+
+export const LINK_VERSION = 1;
+export const LINK_PORT = 7070;
+export const MAX_HEADER_BYTES = 4 * 1024 * 1024;
+/** The largest body is a note: a request's tools, and the arguments of the calls that its client must answer. */
+export const MAX_BODY_BYTES = LIMITS.requestBytes + LIMITS.payloadBytes + 8 * 1024 * 1024;
+export const FILE_CHUNK_BYTES = 256 * 1024;
+
+export type Language = "python" | "bash" | "editor";
+
+/** A tool as the kernel defines it: data, never source. */
+export interface PythonFunction {
+  /** The name that calls carry. */
+  tool: string;
+  /** The global that holds the function. */
+  alias: string;
+  doc: string;
+  /** The schema's properties in order. `alias` is the Python spelling of `name`; either works as a keyword. */
+  parameters: { name: string; alias: string; required: boolean }[];
+}
+
+/** `error` raises ToolError, the two refusals raise its subclasses, and `timeout` raises TimeoutError. */
+export type CallStatus = "ok" | "error" | "invalid_tool_input" | "tool_not_allowed" | "timeout";
+
+export type RelayFrame =
+  /** Opens the link. Answered by `proof`. */
+  | { type: "hello"; version: number; nonce: string }
+  /** Sent once the proof holds. The supervisor closes the link unless the token's SHA-256 is the hash that it has. */
+  | { type: "login"; token: string }
+  /**
+   * Starts a run and drives it. The body is the code, the command, or the editor's input as JSON.
+   * For a run that the supervisor knows, this acts as `attach`. While another run is live the answer is
+   * `refused: busy`, unless that one is released and `replace` is set: then it is cancelled first.
+   */
+  | {
+      type: "start";
+      run: string;
+      language: Language;
+      functions: PythonFunction[];
+      /** Tools that exist but that code may not call: calling one raises `tool_not_allowed`, not NameError. */
+      forbidden: { tool: string; alias: string }[];
+      replace: boolean;
+      /** Whether to send `output` frames. */
+      stream: boolean;
+      limits: { executionMs: number; callMs: number; outputBytes: number; payloadBytes: number; files: number };
+    }
+  /** Takes hold of a live or recent run, after any link that drives it lets go. Answered by `attached` or `refused`. */
+  | { type: "attach"; run: string }
+  /** Drives the attached run: the supervisor sends what it held back while the run was released, `done` included. */
+  | { type: "resume"; stream: boolean }
+  /** The body is each result's UTF-8 text, end to end. A result that the code no longer waits for is ignored. */
+  | { type: "results"; results: [call: number, status: CallStatus, bytes: number][] }
+  /**
+   * Lets go of the run, which lives on, and is answered by `released` unless `done` was already sent. A body replaces
+   * the run's note. `received` counts the `waiting` frames that the relay acted on since `start` or `resume`: any
+   * later ones are held back and sent again.
+   */
+  | { type: "release"; received: number }
+  /** Ends the run, as losing a link that drives it does. Answered by `done`. */
+  | { type: "cancel" }
+  /** Writes the body into a file in $INPUT_DIR, which appears whole after `last`. Answered by `data` or `refused`. */
+  | { type: "write"; name: string; offset: number; last: boolean }
+  /** Reads from a file that `done` listed. Answered by `data`, which is short only at the end, or by `refused`. */
+  | { type: "read"; run: string; name: string; offset: number; length: number };
+
+const count = z.int().nonnegative();
+
+export const supervisorFrame = z.discriminatedUnion("type", [
+  /** HMAC-SHA256 of the nonce, in hex, keyed by the token's hash in hex: no other pod can pose as this one. */
+  z.object({ type: z.literal("proof"), proof: z.string().max(64) }),
+  /** The body is the run's note, or empty if it was never released. */
+  z.object({ type: z.literal("attached"), finished: z.boolean() }),
+  z.object({ type: z.literal("released") }),
+  z.object({ type: z.literal("refused"), reason: z.enum(["busy", "unknown_run", "file"]), message: z.string() }),
+  /**
+   * The code has nothing left to run, and its calls have changed since the last such frame. `calls` are new, with
+   * their arguments as JSON end to end in the body; `dropped` were cancelled or timed out; `open` counts all that the
+   * code still waits for. A run numbers its calls upwards from 1.
+   */
+  z.object({
+    type: z.literal("waiting"),
+    calls: z.array(z.tuple([count, z.string().max(64), count])),
+    dropped: z.array(count),
+    open: count,
+  }),
+  /** The body is UTF-8. A stream's frames add up to its text in `done`. */
+  z.object({ type: z.literal("output"), stream: z.enum(["stdout", "stderr"]) }),
+  /**
+   * The run is over and the link no longer drives it. The body is stdout, then stderr, as UTF-8.
+   * The editor's stdout is its result block or error block, as JSON.
+   */
+  z.object({
+    type: z.literal("done"),
+    ending: z.enum(["exited", "timeout", "cancelled"]),
+    returnCode: z.int(),
+    stdoutBytes: count,
+    /** Regular files at the top of the run's $OUTPUT_DIR. */
+    files: z.array(z.object({ name: z.string().min(1).max(255), bytes: count })).max(LIMITS.outputFiles),
+  }),
+  z.object({ type: z.literal("data") }),
+]);
+export type SupervisorFrame = z.infer<typeof supervisorFrame>;

@@ -1,0 +1,81 @@
+/** What the HTTP routes and the model loop ask of the relay. */
+import type { Logger } from "pino";
+import type { Container } from "../containers/backend.ts";
+import type { Principal } from "../protocol/keys.ts";
+import type { Language } from "../protocol/link.ts";
+import type { PendingCall, RunResult } from "../protocol/runs.ts";
+import type { ToolDefinition, ToolResult, WorkerTool } from "../protocol/tools.ts";
+
+/** One HTTP request. */
+export interface Caller {
+  principal: Principal;
+  /** Already carries the request's ID and the key's name. */
+  log: Logger;
+  /** Aborted when the client leaves. That cancels the run which the request drives. */
+  signal: AbortSignal;
+}
+
+/** What a run may call. It holds for the whole run, whatever later requests declare. */
+export interface RunTools {
+  /** Answered by the client: calling one pauses the run. */
+  client: ToolDefinition[];
+  worker: WorkerTool[];
+  /** Names of tools that the request declares, but not for code. */
+  forbidden: string[];
+}
+
+export type OutputListener = (stream: "stdout" | "stderr", text: string) => void;
+
+export interface NewRun {
+  container: Container;
+  /** Starting a recent run again gives its pending calls or its result, and does not run the code twice. */
+  id: string;
+  language: Language;
+  /** The code, the command, or the editor's input as JSON. */
+  source: string;
+  tools: RunTools;
+  /** Whether to cancel a paused run in the container. Otherwise that is a 409, as a running one always is. */
+  replace: boolean;
+  /** Any JSON. It is kept with a paused run, out of the sandbox's reach, and given back to `onAccepted`. */
+  memo?: unknown;
+  onOutput?: OutputListener;
+}
+
+export interface Continuation {
+  container: Container;
+  id: string;
+  /** One for each pending call, or it is a 400 and the run stays paused. A repeat gives the same step again. */
+  results: ToolResult[];
+  /** Called once the results are known to be good, before the code goes on. */
+  onAccepted?: (memo: unknown) => void;
+  onOutput?: OutputListener;
+}
+
+/** Where a run got to, with the container as it now stands. */
+export type Step = { container: Container } & (
+  | { status: "completed"; result: RunResult }
+  | { status: "paused"; calls: PendingCall[] }
+  /** The sandbox was lost, or broke the protocol. `reason` is a sentence for the user. */
+  | { status: "lost"; reason: string }
+);
+
+export interface Runner {
+  /** The tools of the named toolsets, or of the key's defaults. Unknown, forbidden or clashing ones are a 4xx. */
+  workerTools(caller: Caller, toolsets: string[] | undefined): Promise<WorkerTool[]>;
+  /** The Python libraries of a pool: the default one, unless named. */
+  libraries(pool?: string): string[];
+  /** Over the key's limit, a 429. With `id`, restarts an expired or lost container, empty. */
+  createContainer(caller: Caller, options?: { pool?: string; id?: string }): Promise<Container>;
+  /** Nothing for an ID that is malformed, unknown, expired or another tenant's. A lost container is found. */
+  findContainer(caller: Caller, id: string): Promise<Container | undefined>;
+  /** Counts as activity. Resolves to nothing if the container is gone. */
+  touchContainer(container: Container): Promise<Container | undefined>;
+  deleteContainer(container: Container): Promise<void>;
+  /** Copies stored files into the container's $INPUT_DIR. An unknown file is a 404. */
+  upload(caller: Caller, container: Container, fileIds: string[]): Promise<void>;
+  start(caller: Caller, run: NewRun): Promise<Step>;
+  /** Resolves to nothing if the container does not know the run. */
+  resume(caller: Caller, continuation: Continuation): Promise<Step | undefined>;
+  /** Ends a paused run. Resolves to nothing if the container does not know it. */
+  cancel(caller: Caller, container: Container, id: string): Promise<Step | undefined>;
+}

@@ -1,0 +1,85 @@
+/** What a pool should do with its warm Sandboxes, and say of them. */
+import { formatTime, isOwnedBy, isReady, POOL_LABEL, readyCondition } from "../protocol/resources.ts";
+import { type PoolStatus, SANDBOX_POOL, type SandboxPool } from "../protocol/resources-pool.ts";
+import { problemOf, type Sandbox } from "../protocol/resources-sandbox.ts";
+import { POD_DELETED } from "./diagnosis.ts";
+
+/** A warm Sandbox that fails keeps its place until it is this old, so that a broken image is not tried in a loop. */
+export const REPLACEMENT_BACKOFF = 30_000;
+
+export interface Removal {
+  sandbox: Sandbox;
+  reason: "Outdated" | "Lost" | "Surplus" | "PoolDeleted";
+}
+
+export interface PoolPlan {
+  create: number;
+  remove: Removal[];
+  /** When the plan would change of itself. */
+  until: number | undefined;
+}
+
+/** `warm` is every unclaimed Sandbox that names the pool. One applied by hand is not counted, and is never surplus. */
+export function planPool(pool: SandboxPool, revision: string, warm: Sandbox[], now: number): PoolPlan {
+  const remove: Removal[] = [];
+  const members: Sandbox[] = [];
+  let until = Infinity;
+  for (const sandbox of warm) {
+    const replaceAt = replacementTime(sandbox);
+    if (isOutdated(sandbox, revision)) remove.push({ sandbox, reason: "Outdated" });
+    else if (replaceAt <= now) remove.push({ sandbox, reason: "Lost" });
+    else {
+      until = Math.min(until, replaceAt);
+      if (isOwnedBy(sandbox, pool)) members.push(sandbox);
+    }
+  }
+  const surplus = members.sort((a, b) => Number(isReady(b)) - Number(isReady(a))).slice(pool.spec.replicas);
+  return {
+    create: Math.max(0, pool.spec.replicas - members.length),
+    remove: remove.concat(surplus.map((sandbox) => ({ sandbox, reason: "Surplus" }))),
+    until: until === Infinity ? undefined : until,
+  };
+}
+
+export function planDeletedPool(warm: Sandbox[]): PoolPlan {
+  const members = warm.filter(({ metadata }) => metadata.ownerReferences?.some((o) => o.kind === SANDBOX_POOL.kind));
+  return { create: 0, remove: members.map((sandbox) => ({ sandbox, reason: "PoolDeleted" })), until: undefined };
+}
+
+export function poolStatus(pool: SandboxPool, revision: string, warm: Sandbox[], now: number): PoolStatus {
+  const members = warm.filter((sandbox) => isOwnedBy(sandbox, pool) && !isOutdated(sandbox, revision));
+  const readyReplicas = members.filter(isReady).length;
+  const full = readyReplicas >= pool.spec.replicas;
+  const problem = full ? undefined : members.map(problemOf).find(Boolean);
+  const reason = problem?.reason ?? (full ? "Full" : "Filling");
+  const recorded = readyCondition(pool);
+  const observedGeneration = pool.metadata.generation;
+  return {
+    replicas: members.length,
+    readyReplicas,
+    selector: `${POOL_LABEL}=${pool.metadata.name}`,
+    observedGeneration,
+    conditions: [
+      {
+        type: "Ready",
+        status: full ? "True" : "False",
+        reason,
+        message: problem
+          ? `a warm Sandbox is not ready: ${problem.message}`
+          : `${readyReplicas} of ${pool.spec.replicas} warm Sandboxes are ready`,
+        lastTransitionTime: recorded?.reason === reason ? recorded.lastTransitionTime : formatTime(now),
+        observedGeneration,
+      },
+    ],
+  };
+}
+
+function isOutdated({ status }: Sandbox, revision: string): boolean {
+  return status.revision !== undefined && status.revision !== revision;
+}
+
+function replacementTime(sandbox: Sandbox): number {
+  if (sandbox.status.phase !== "Lost") return Infinity;
+  if (problemOf(sandbox)?.reason === POD_DELETED.reason) return 0;
+  return Date.parse(sandbox.metadata.creationTimestamp) + REPLACEMENT_BACKOFF;
+}

@@ -1,0 +1,104 @@
+import type { Claim } from "../../containers/backend.ts";
+import { newContainerId, sandboxName } from "../../containers/ids.ts";
+import { deadlinesAtClaim, expiryReason, type LifecyclePolicy } from "../../containers/lifecycle.ts";
+import { hasStatus, lostRace } from "../../kube/errors.ts";
+import type { Mirror } from "../../kube/mirror.ts";
+import { ApiError } from "../../protocol/errors.ts";
+import { formatTime, isReady } from "../../protocol/resources.ts";
+import {
+  claimedLabels,
+  claimPatch,
+  isWarm,
+  problemOf,
+  type Sandbox,
+  type SandboxClaim,
+} from "../../protocol/resources-sandbox.ts";
+import { containerOf } from "./containers.ts";
+
+/** After losing this many races, starting a pod is likely quicker than looking further. */
+const MAX_ATTEMPTS = 8;
+
+/** Turns a claim into a claimed Sandbox, with one write that only one gateway can win. */
+export class Claims {
+  readonly #sandboxes: Mirror<Sandbox>;
+  readonly #policy: LifecyclePolicy;
+  /** The warm Sandboxes with nothing wrong, so that a claim need not look through every container. */
+  readonly #warm = new Map<string, Sandbox>();
+  /** Versions that a claim here is trying for, or has lost. */
+  readonly #taken = new WeakSet<Sandbox>();
+
+  constructor(sandboxes: Mirror<Sandbox>, policy: LifecyclePolicy) {
+    this.#sandboxes = sandboxes;
+    this.#policy = policy;
+    sandboxes.onChange((name, sandbox) => {
+      if (sandbox && isWarm(sandbox) && !problemOf(sandbox)) this.#warm.set(name, sandbox);
+      else this.#warm.delete(name);
+    });
+  }
+
+  /** If the API server's answer is lost, the Sandbox may be claimed all the same. It then expires unused. */
+  async acquire(claim: Claim): Promise<Sandbox> {
+    if (claim.id) return this.#restart(claim, claim.id);
+    return (await this.#takeWarm(claim)) ?? this.#create(claim, newContainerId());
+  }
+
+  async #takeWarm(claim: Claim): Promise<Sandbox | undefined> {
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+      const sandbox = this.#choose(claim.pool);
+      if (!sandbox) break;
+      this.#taken.add(sandbox);
+      try {
+        return await this.#sandboxes.patch(sandbox, claimPatch(sandbox, this.#terms(claim)));
+      } catch (error) {
+        if (lostRace(error)) continue;
+        this.#taken.delete(sandbox);
+        throw error;
+      }
+    }
+    return undefined;
+  }
+
+  /** A ready one if there is any, or else one that has a head start. At random, so that gateways seldom collide. */
+  #choose(pool: string): Sandbox | undefined {
+    const free = [...this.#warm.values()].filter((sandbox) => sandbox.spec.pool === pool && !this.#taken.has(sandbox));
+    const choices = free.some(isReady) ? free.filter(isReady) : free;
+    return choices[Math.floor(Math.random() * choices.length)];
+  }
+
+  #create(claim: Claim, id: string): Promise<Sandbox> {
+    const terms = this.#terms(claim);
+    const metadata = { name: sandboxName(id), labels: claimedLabels(claim.pool, terms) };
+    return this.#sandboxes.create({ metadata, spec: { pool: claim.pool, claim: terms } });
+  }
+
+  /** The old pod may still be terminating. The controller makes the new one when the name is free. */
+  async #restart(claim: Claim, id: string): Promise<Sandbox> {
+    const inUse = () => new ApiError(409, `Container ${id} is in use, so it cannot be restarted.`);
+    try {
+      const old = await this.#sandboxes.fetch(sandboxName(id));
+      if (old) {
+        const container = containerOf(old);
+        const over = container && (container.lost || expiryReason(this.#policy, container, Date.now()));
+        if (!over || container.tenant !== claim.tenant) throw inUse();
+        await this.#sandboxes.delete(old, { ifUnchanged: true }).catch((error) => {
+          if (!hasStatus(error, 404)) throw error;
+        });
+      }
+      return await this.#create(claim, id);
+    } catch (error) {
+      throw hasStatus(error, 409) ? inUse() : error;
+    }
+  }
+
+  #terms({ tenant, key }: Claim): SandboxClaim {
+    const now = Date.now();
+    const { expiresAt, lifetimeEndsAt } = deadlinesAtClaim(this.#policy, now);
+    return {
+      tenant,
+      key,
+      claimedAt: formatTime(now),
+      expiresAt: formatTime(expiresAt),
+      lifetimeEndsAt: formatTime(lifetimeEndsAt),
+    };
+  }
+}

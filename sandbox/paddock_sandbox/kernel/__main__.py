@@ -1,0 +1,5 @@
+import sys
+
+from .main import main
+
+main(preload=sys.argv[1:])

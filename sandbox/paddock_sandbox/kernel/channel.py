@@ -1,0 +1,47 @@
+import os
+import socket
+import threading
+
+from ..frames import READ_BYTES, Frame, FrameReader
+
+
+class Channel:
+    """The socket to the supervisor. Whichever thread holds `reading` may read from it."""
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+        self.reading = threading.Lock()
+        self._socket = socket.socket(fileno=fd)
+        self._socket.set_inheritable(False)
+        self._reader = FrameReader()
+        os.register_at_fork(after_in_child=self._disconnect)
+
+    def send(self, frame: bytes) -> None:
+        self._socket.sendall(frame)
+
+    def receive(self) -> Frame:
+        while not (frame := self._reader.next()):
+            self._fill(0)
+        return frame
+
+    def receive_ready(self) -> list[Frame]:
+        try:
+            self._fill(_DONT_WAIT)
+        except BlockingIOError:
+            return []
+        return list(iter(self._reader.next, None))
+
+    def _fill(self, flags: int) -> None:
+        data = self._socket.recv(READ_BYTES, flags)
+        if not data:
+            os._exit(1)
+        self._reader.feed(data)
+
+    def _disconnect(self) -> None:
+        """A forked child gets a silent socket under the same number, as the loops that it inherits still watch it."""
+        silent, self._silent_peer = socket.socketpair()
+        with silent:
+            os.dup2(silent.fileno(), self.fd, inheritable=False)
+
+
+_DONT_WAIT = int(socket.MSG_DONTWAIT)

@@ -1,0 +1,54 @@
+"""Turns the supervisor's SIGINT into KeyboardInterrupt, so that stopping a run need not cost its variables."""
+
+import signal
+import sys
+import threading
+from types import FrameType
+
+from . import calls
+from .tracebacks import CODE_PREFIX
+
+
+class Interrupts:
+    """An interrupt that comes at a bad moment is dropped: the supervisor sends another."""
+
+    def __init__(self) -> None:
+        self.armed = False
+        self._earlier_threads: set[int] = set()
+        signal.signal(signal.SIGINT, self._on_signal)
+
+    def arm(self) -> None:
+        # An earlier run may have replaced the handler.
+        signal.signal(signal.SIGINT, self._on_signal)
+        self._earlier_threads = _threads_in_code()
+        self.armed = True
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        if not self.armed or any(name == calls.__file__ for name in _filenames(frame)):
+            return
+        for thread in _threads_in_code() - self._earlier_threads:
+            _end_thread(thread)
+        raise KeyboardInterrupt
+
+
+def _threads_in_code() -> set[int]:
+    """The other threads that are inside a run's code. A pool's idle workers are not."""
+    return {
+        thread
+        for thread, frame in sys._current_frames().items()
+        if thread != threading.get_ident() and any(name.startswith(CODE_PREFIX) for name in _filenames(frame))
+    }
+
+
+def _filenames(frame: FrameType | None) -> list[str]:
+    names = []
+    while frame:
+        names.append(frame.f_code.co_filename)
+        frame = frame.f_back
+    return names
+
+
+def _end_thread(thread: int) -> None:
+    import ctypes  # Seldom needed, so idle kernels do without it.
+
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(SystemExit))

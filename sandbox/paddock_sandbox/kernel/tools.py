@@ -1,0 +1,154 @@
+"""Tools as code sees them. Definitions stay data: no source is ever generated from them."""
+
+import builtins
+import inspect
+import json
+from collections import Counter
+from collections.abc import Coroutine
+from itertools import count
+from types import CoroutineType
+from typing import Any, NoReturn, cast
+
+from ..frames import Header
+from .calls import Calls
+from .errors import InvalidToolInput
+
+
+def _from_numpy(value: object) -> object:
+    """Numbers taken from a data frame are numpy's, and look like Python's to whoever wrote the code."""
+    if type(value).__module__ == "numpy" and getattr(getattr(value, "dtype", None), "kind", "?") in "biufU":
+        return value.tolist()  # type: ignore[attr-defined]
+    raise TypeError(f"a value of type {type(value).__name__} has no JSON form")
+
+
+def _reject_constant(name: str) -> NoReturn:
+    raise ValueError(f"{name} is not JSON")
+
+
+_to_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_from_numpy).encode
+_from_json = json.JSONDecoder(parse_constant=_reject_constant).decode
+
+
+class Toolbox:
+    """Defines each run's tools in the code's namespace. Earlier runs' tools stay, and the relay judges their calls."""
+
+    def __init__(self, calls: Calls, namespace: dict[str, Any]) -> None:
+        self.calls = calls
+        self.tickets = count()
+        # Calls that were made and are yet to be awaited.
+        self.unstarted: dict[int, CoroutineType[Any, Any, Any]] = {}
+        self._namespace = namespace
+
+    def define(self, functions: list[Header], forbidden: list[Header]) -> None:
+        for each in forbidden:
+            if each["alias"] not in self._namespace and each["alias"] not in vars(builtins):
+                self._namespace[each["alias"]] = Tool(self, each["tool"], each["alias"], "Not for code to call.", None)
+        for each in functions:
+            self._namespace[each["alias"]] = Tool(self, each["tool"], each["alias"], each["doc"], each["parameters"])
+
+    def discard_unawaited(self) -> str:
+        """Returns a line for each tool that was called without `await`."""
+        unstarted, self.unstarted = list(self.unstarted.values()), {}
+        names: Counter[str] = Counter()
+        for coroutine in unstarted:
+            if inspect.getcoroutinestate(coroutine) == inspect.CORO_CREATED:
+                names[coroutine.__name__] += 1
+                coroutine.close()
+        return "".join(
+            f"{name}() was called {'once' if times == 1 else f'{times} times'} but never awaited, so the tool did not "
+            f"run. Write `await {name}(...)`.\n"
+            for name, times in names.items()
+        )
+
+
+class Tool:
+    """An async function, to `inspect` too. A real one could not tell that it was called and never awaited."""
+
+    def __init__(self, toolbox: Toolbox, tool: str, alias: str, doc: str, parameters: list[Header] | None) -> None:
+        self.__name__ = self.__qualname__ = alias
+        self.__doc__ = doc
+        self.__code__ = Tool._call.__code__
+        self.__defaults__ = self.__kwdefaults__ = None
+        self.__annotations__ = {}
+        self._toolbox = toolbox
+        self._tool = tool
+        # None for a forbidden tool: however it is called, the answer is that it must not be.
+        self._parameters = parameters
+        self._names = {each["alias"]: each["name"] for each in parameters or ()}
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Coroutine[Any, Any, Any]:
+        ticket = next(self._toolbox.tickets)
+        coroutine = cast("CoroutineType[Any, Any, Any]", self._call(ticket, args, kwargs))
+        self._toolbox.unstarted[ticket] = coroutine
+        coroutine.__name__ = coroutine.__qualname__ = self.__name__
+        return coroutine
+
+    def __repr__(self) -> str:
+        return f"<async function {self.__name__}{self.__signature__}>"
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
+        parameters = [
+            inspect.Parameter(each["alias"], kind, default=empty if each["required"] else _OMITTED)
+            for each in self._parameters or ()
+        ]
+        # A schema may list a required property after an optional one.
+        return inspect.Signature(parameters, __validate_parameters__=False)
+
+    async def _call(self, ticket: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self._toolbox.unstarted.pop(ticket, None)
+        wants_text = len(args) == 1 and not kwargs and isinstance(args[0], dict)
+        calls = self._toolbox.calls
+        number, future = calls.open(self._tool, self._encode(args[0] if wants_text else self._bind(args, kwargs)))
+        try:
+            text = await future
+        except BaseException:
+            calls.drop(number, future)
+            raise
+        return text if wants_text else _decode(text)
+
+    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Missing and unknown properties are left for the relay, which has the whole schema."""
+        if self._parameters is None:
+            return {}
+        if len(args) > len(self._names):
+            self._refuse(f"it takes {len(self._names)} positional arguments, {self.__signature__}, not {len(args)}")
+        bound = dict(zip(self._names.values(), args, strict=False))
+        for keyword, value in kwargs.items():
+            name = self._names.get(keyword, keyword)
+            if name in bound:
+                self._refuse(f"it got two values for {name}")
+            bound[name] = value
+        return bound
+
+    def _encode(self, arguments: dict[str, Any]) -> bytes:
+        try:
+            data = _to_json(arguments).encode()
+        except UnicodeEncodeError:
+            self._refuse("its arguments are not JSON: a string holds a lone surrogate")
+        except (TypeError, ValueError, RecursionError) as error:
+            self._refuse(f"its arguments are not JSON: {error}")
+        if len(data) > (limit := self._toolbox.calls.payload_bytes):
+            self._refuse(f"its arguments are {len(data):,} bytes as JSON, and the limit is {limit:,}")
+        return data
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise InvalidToolInput(f"invalid_tool_input: {self._tool} was not called: {reason}") from None
+
+
+class _Omitted:
+    def __repr__(self) -> str:
+        return "..."
+
+
+_OMITTED = _Omitted()
+
+
+def _decode(text: str) -> Any:
+    if text.lstrip()[:1] not in ("{", "["):
+        return text
+    try:
+        return _from_json(text)
+    except (ValueError, RecursionError):
+        return text

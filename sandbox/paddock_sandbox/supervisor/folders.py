@@ -1,0 +1,146 @@
+"""$INPUT_DIR and $OUTPUT_DIR. Code can put anything in their place, so no link is followed and no open blocks."""
+
+import os
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_MAX_READ_BYTES = 8 * 1024 * 1024
+_NAMES_TOLD = 5
+
+
+@contextmanager
+def own_folder(path: str) -> Iterator[int]:
+    """Opens a folder in the workspace, after putting it back if code removed, replaced or locked it."""
+    try:
+        fd = os.open(path, _FOLDER)
+    except OSError:
+        with suppress(OSError):
+            os.chmod(os.path.dirname(path), 0o755)
+        with suppress(OSError):
+            os.unlink(path)
+        os.makedirs(path, exist_ok=True)
+        os.chmod(path, 0o755)
+        fd = os.open(path, _FOLDER)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def empty_folder(path: str) -> None:
+    with suppress(OSError), os.scandir(path) as entries:
+        for entry in entries:
+            _remove(entry.path)
+
+
+def _remove(path: str, folder: int | None = None) -> None:
+    import shutil  # Seldom needed, and it brings three compression libraries with it.
+
+    with suppress(OSError):
+        os.unlink(path, dir_fd=folder)
+    with suppress(RecursionError):
+        shutil.rmtree(path, ignore_errors=True, dir_fd=folder)
+
+
+class Upload:
+    """A file on its way into $INPUT_DIR, under a hidden name until it is whole."""
+
+    def __init__(self, input_dir: str, name: str) -> None:
+        if name in ("", ".", "..") or "/" in name or "\0" in name or len(name.encode()) > 255:
+            raise ValueError("a file's name must be 1 to 255 bytes, with no slash")
+        self._name = name
+        self._draft = f".upload-{os.urandom(8).hex()}"
+        self._size = 0
+        with own_folder(input_dir) as folder:
+            self._fd = os.open(self._draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644, dir_fd=folder)
+            self._folder = os.dup(folder)
+
+    def write(self, offset: int, data: memoryview) -> None:
+        if offset != self._size:
+            raise ValueError(f"the next offset is {self._size}, not {offset}")
+        self._size += len(data)
+        while data:
+            data = data[os.write(self._fd, data) :]
+
+    def publish(self) -> None:
+        os.rename(self._draft, self._name, src_dir_fd=self._folder, dst_dir_fd=self._folder)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            os.unlink(self._draft, dir_fd=self._folder)
+        os.close(self._fd)
+        os.close(self._folder)
+
+
+class OutputFiles:
+    """What one run left in $OUTPUT_DIR. The folder is moved aside, so that the next run finds an empty one."""
+
+    def __init__(self, output_dir: str, serial: int) -> None:
+        self.sizes: dict[str, int] = {}
+        self._output_dir = output_dir
+        self._archive = os.path.join(os.path.dirname(output_dir), ".outputs")
+        self._archived_as = str(serial)
+        self._real_names: dict[str, str] = {}
+        self._folder: int | None = None
+
+    def collect(self, limit: int, tell: Callable[[str], None]) -> None:
+        try:
+            with own_folder(self._output_dir) as folder:
+                names = sorted(os.listdir(folder))
+                if not names:
+                    return
+                self._folder = os.dup(folder)
+                os.fchmod(folder, 0o755)
+            self._list(names, limit, tell)
+            with own_folder(self._archive) as archive:
+                os.rename(self._output_dir, self._archived_as, dst_dir_fd=archive)
+            os.mkdir(self._output_dir)
+        except OSError as error:
+            tell(f"$OUTPUT_DIR could not be read and renewed: {error.strerror}.")
+
+    def read(self, name: str, offset: int, length: int) -> bytes:
+        if name not in self._real_names:
+            raise ValueError("the run left no such file")
+        fd = os.open(self._real_names[name], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=self._folder)
+        try:
+            if not stat.S_ISREG(os.fstat(fd).st_mode):
+                raise ValueError("it is no longer a regular file")
+            if length > _MAX_READ_BYTES:
+                raise ValueError(f"at most {_MAX_READ_BYTES} bytes can be read at once")
+            return os.pread(fd, max(min(length, self.sizes[name] - offset), 0), offset)
+        finally:
+            os.close(fd)
+
+    def discard(self) -> None:
+        if self._folder is None:
+            return
+        os.close(self._folder)
+        with suppress(OSError), own_folder(self._archive) as archive:
+            _remove(self._archived_as, archive)
+
+    def _list(self, names: list[str], limit: int, tell: Callable[[str], None]) -> None:
+        skipped: dict[str, list[str]] = {}
+        for real_name in names:
+            name = os.fsencode(real_name).decode(errors="replace")
+            if len(self.sizes) >= limit:
+                reason = f"a run returns at most {limit} files"
+            elif name in self.sizes:
+                reason = "its name is not UTF-8, and reads the same as another's"
+            elif (size := self._size(real_name)) is None:
+                reason = "only readable, regular files at its top are"
+            else:
+                self.sizes[name], self._real_names[name] = size, real_name
+                continue
+            skipped.setdefault(reason, []).append(name)
+        for reason, group in skipped.items():
+            more = f" and {len(group) - _NAMES_TOLD} more" if len(group) > _NAMES_TOLD else ""
+            tell(f"Not returned from $OUTPUT_DIR ({reason}): {', '.join(map(repr, group[:_NAMES_TOLD]))}{more}.")
+
+    def _size(self, name: str) -> int | None:
+        try:
+            status = os.lstat(name, dir_fd=self._folder)
+        except OSError:
+            return None
+        return status.st_size if stat.S_ISREG(status.st_mode) and status.st_mode & stat.S_IRUSR else None

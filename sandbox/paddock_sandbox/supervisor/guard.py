@@ -1,0 +1,103 @@
+"""Keeps the sandbox within its memory, and clears it after runaway forking.
+
+Left to Linux, reaching the memory limit would kill the whole container on cgroup v2, and nothing at all locally.
+"""
+
+import os
+from collections.abc import Callable
+
+from ..frames import MIB
+from . import memory
+from .folders import empty_folder
+from .kernel_process import Kernel
+from .processes import Processes, thread_count
+from .reactor import Reactor
+from .settings import Settings
+
+# About the fastest that code can fill memory. It decides how soon to look again.
+_BYTES_PER_SECOND = 4096 * MIB
+_SHORTEST_INTERVAL, _LONGEST_INTERVAL, _RESTING_INTERVAL = 0.004, 0.25, 2.0
+_KERNEL_BYTES = 32 * MIB
+
+
+class Guard:
+    def __init__(
+        self, reactor: Reactor, settings: Settings, processes: Processes, kernel: Kernel, tell: Callable[[str], None]
+    ) -> None:
+        self._reactor = reactor
+        self._processes = processes
+        self._kernel = kernel
+        self._tell = tell
+        self._max_processes = settings.max_processes
+        self._limit = settings.memory_bytes
+        # The margin is for what code can allocate between two looks.
+        self._ceiling = self._limit - min(max(self._limit // 10, 32 * MIB), self._limit // 4)
+        self._cgroup = memory.CgroupMeter.find(self._limit) if processes.contained else None
+        self._kills_seen = self._cgroup.kills() if self._cgroup else 0
+        self._folders = memory.memory_backed(("/dev/shm", "/tmp", settings.workspace)) if processes.contained else []
+        self._running = False
+        self._interval = _SHORTEST_INTERVAL
+        self.out_of_memory = f"ran out of memory (the limit is {self._limit // MIB} MiB)"
+        reactor.schedule(self._look, _LONGEST_INTERVAL)
+
+    def run_started(self) -> None:
+        self._running = True
+        self._reactor.schedule_by(self._look, self._interval)
+
+    def run_ended(self) -> None:
+        self._running = False
+
+    def killed_by_linux(self) -> bool:
+        """Whether Linux has killed a process for memory since this was last asked."""
+        seen, self._kills_seen = self._kills_seen, self._cgroup.kills() if self._cgroup else 0
+        return self._kills_seen > seen
+
+    def clear_crowd(self) -> set[int]:
+        """Leaves room for the next run's processes. Returns those that remain."""
+        pids = self._processes.pids()
+        if not self._max_processes:
+            return pids
+        kernel_threads = thread_count(self._kernel.pid)
+        if kernel_threads > self._max_processes * 3 // 4:
+            self._kernel.kill(f"was stopped because the code left {kernel_threads} threads running")
+        if sum(thread_count(pid) for pid in pids - {self._kernel.pid}) <= self._max_processes // 2:
+            return pids
+        if killed := self._processes.kill_all(spare={self._kernel.pid}):
+            self._tell(f"{killed} leftover processes were killed: a container may have {self._max_processes} in all.")
+        self._kernel.reap_children()
+        return self._processes.pids()
+
+    def _look(self) -> None:
+        pids = self._processes.pids() if self._running else self.clear_crowd()
+        self._interval = _LONGEST_INTERVAL
+        if self._limit:
+            used = self._used(pids)
+            if used > self._ceiling:
+                self._free_memory(pids)
+            safe = (self._ceiling - used) / _BYTES_PER_SECOND
+            self._interval = min(max(safe, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
+        at_rest = not self._running and pids <= {self._kernel.pid} and thread_count(self._kernel.pid) <= 1
+        self._reactor.schedule(self._look, _RESTING_INTERVAL if at_rest else self._interval)
+
+    def _used(self, pids: set[int]) -> int:
+        if self._cgroup:
+            return self._cgroup.used()
+        fixed = memory.resident_bytes(os.getpid()) + sum(map(memory.folder_bytes, self._folders))
+        estimate = fixed + sum(map(memory.resident_bytes, pids))
+        if estimate <= self._ceiling or len(pids) <= 1:
+            return estimate
+        return fixed + sum(map(memory.proportional_bytes, pids))
+
+    def _free_memory(self, pids: set[int]) -> None:
+        """Spares the kernel, and so the variables, if other processes hold more than it does."""
+        others = sum(map(memory.resident_bytes, pids - {self._kernel.pid}))
+        if others > memory.resident_bytes(self._kernel.pid):
+            self._processes.kill_all(spare={self._kernel.pid})
+            self._tell(f"The container {self.out_of_memory}, so its subprocesses were killed.")
+            return
+        self._kernel.kill(self.out_of_memory)
+        self._processes.kill_all()
+        for folder in self._folders:
+            if self._used(set()) + _KERNEL_BYTES > self._ceiling and memory.folder_bytes(folder) > MIB:
+                empty_folder(folder)
+                self._tell(f"The files in {folder} were deleted: they are kept in memory, and left none to run code.")

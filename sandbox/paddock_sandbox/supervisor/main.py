@@ -1,0 +1,88 @@
+"""Locks the process down, warms a kernel, and only then lets relays in."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+from . import linux, seccomp
+from .door import Door, bind
+from .kernel_process import Kernel
+from .links import Links
+from .processes import Processes
+from .reactor import Reactor
+from .runs import Runs
+from .settings import Settings
+
+
+def main() -> NoReturn:
+    try:
+        supervisor = Supervisor(Settings(os.environ))
+    except (OSError, ValueError, OverflowError) as error:
+        _refuse_to_start(str(error))
+    supervisor.serve()
+
+
+class Supervisor:
+    def __init__(self, settings: Settings) -> None:
+        os.chdir(settings.workspace)
+        self._settings = settings
+        self._listener = bind(settings.listen)
+        # Code runs under the same UID. This keeps it out of the supervisor's memory and descriptors.
+        linux.prctl(linux.PR_SET_DUMPABLE, 0)
+        linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
+        seccomp.install()
+
+        self._reactor = Reactor()
+        self._processes = Processes(settings)
+        self._kernel = Kernel(self._reactor, self._processes, settings.preload)
+        self._runs = Runs(self._reactor, settings, self._processes, self._kernel)
+        self._door: Door | None = None
+        self._signals = linux.signalfd({signal.SIGCHLD, signal.SIGTERM, signal.SIGINT})
+        self._reactor.watch(self._signals, self._on_signals)
+        if settings.exit_with_stdin:
+            self._reactor.watch(0, self._on_stdin)
+
+    def serve(self) -> NoReturn:
+        self._kernel.on_ready = self._on_kernel_ready
+        self._kernel.on_start_failed = self._on_kernel_failed
+        try:
+            self._kernel.launch()
+            self._reactor.run()
+        finally:
+            self._kill_children()
+
+    def _on_kernel_ready(self) -> None:
+        if not self._door:
+            links = Links(self._reactor, self._runs, self._settings.input_dir)
+            self._door = Door(self._reactor, self._listener, self._settings.token_hash, links)
+            print("ready", flush=True)
+
+    def _on_kernel_failed(self, reason: str) -> None:
+        if not self._door:
+            _refuse_to_start(reason)
+
+    def _on_signals(self) -> None:
+        for number, code, sender in linux.read_signals(self._signals):
+            if number == signal.SIGCHLD:
+                self._processes.on_sigchld()
+            # Linux keeps code's other signals from PID 1. A sender outside the namespace shows as PID 0.
+            elif not self._processes.contained or (code == linux.SI_USER and sender == 0):
+                self._exit()
+
+    def _on_stdin(self) -> None:
+        if not os.read(0, 4096):
+            self._exit()
+
+    def _exit(self) -> NoReturn:
+        self._kill_children()
+        os._exit(0)
+
+    def _kill_children(self) -> None:
+        """When PID 1 exits, Linux does this."""
+        if not self._processes.contained:
+            self._processes.kill_all()
+
+
+def _refuse_to_start(reason: str) -> NoReturn:
+    sys.exit(f"The sandbox could not start: {reason}")

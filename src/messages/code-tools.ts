@@ -1,0 +1,63 @@
+/** The code execution tool: its versions, and the three tools that it stands for. */
+import { randomId } from "../protocol/ids.ts";
+import type { Language } from "../protocol/link.ts";
+import { type Block, fieldsOf } from "./blocks.ts";
+
+interface Version {
+  /** The `caller.type` of calls from its code. */
+  caller: string;
+  languages: Language[];
+}
+
+const ALL: Language[] = ["python", "bash", "editor"];
+
+export const VERSIONS = {
+  code_execution_20250522: { caller: "code_execution_20250825", languages: ["python"] },
+  code_execution_20250825: { caller: "code_execution_20250825", languages: ALL },
+  code_execution_20260120: { caller: "code_execution_20260120", languages: ALL },
+  code_execution_20260521: { caller: "code_execution_20260120", languages: ALL },
+} satisfies Record<string, Version>;
+export type VersionName = keyof typeof VERSIONS;
+
+export const CODE_CALLERS = ["code_execution_20250825", "code_execution_20260120", "code_execution_20260521"] as const;
+
+/** Each name is also the stem of that tool's block types, such as `bash_code_execution_tool_result`. */
+export const TOOL_NAMES = {
+  python: "code_execution",
+  bash: "bash_code_execution",
+  editor: "text_editor_code_execution",
+} as const satisfies Record<Language, string>;
+
+/** One piece of code that the model asked for. The ID is its `server_tool_use` block's, and the relay's too. */
+export interface Run {
+  id: string;
+  language: Language;
+  input: unknown;
+}
+
+export function isCodeTool(tool: unknown): boolean {
+  const { type } = fieldsOf(tool);
+  return typeof type === "string" && type.startsWith("code_execution_");
+}
+
+export function languageOf(toolName: unknown): Language | undefined {
+  return ALL.find((language) => TOOL_NAMES[language] === toolName);
+}
+
+export function runOf(block: Block): Run | undefined {
+  const language = block.type === "server_tool_use" ? languageOf(block.name) : undefined;
+  return language && { id: String(block.id), language, input: block.input };
+}
+
+export function isRunResult(block: Block): boolean {
+  return block.type.endsWith("code_execution_tool_result");
+}
+
+export function newRunId(): string {
+  return `srvtoolu_${randomId(24)}`;
+}
+
+/** Whether Paddock made this ID. The hosted API's start with `srvtoolu_01`, which is not base32. */
+export function isOwnRunId(id: unknown): boolean {
+  return typeof id === "string" && /^srvtoolu_[a-z2-7]{24}$/.test(id);
+}

@@ -1,0 +1,119 @@
+/** The container of one request: found at the start, made or restarted when code needs it, and kept from expiring. */
+import type { Container } from "../containers/backend.ts";
+import { isContainerId } from "../containers/ids.ts";
+import { ApiError } from "../protocol/errors.ts";
+import type { Caller, Runner, Step } from "../relay/runner.ts";
+import type { OpenTurn } from "./open-turn.ts";
+
+const NOT_FOUND = "Container not found. The provided container has expired or does not exist.";
+const EXPIRED = "The container expired.";
+const TOUCH_INTERVAL_MS = { least: 50, most: 30_000 };
+
+export class HeldContainer {
+  /** What the response names. It may be lost, but not expired. */
+  current: Container | undefined;
+  readonly #runner: Runner;
+  readonly #caller: Caller;
+  readonly #uploads: OpenTurn["uploads"];
+  /** Set while the container cannot run code. `why` is a sentence. */
+  #gone: { id: string; why: string } | undefined;
+  #notice = "";
+  /** One that this request made, and that the client cannot know of before the response ends. */
+  #made: Container | undefined;
+
+  constructor(runner: Runner, caller: Caller, uploads: OpenTurn["uploads"]) {
+    this.#runner = runner;
+    this.#caller = caller;
+    this.#uploads = uploads;
+  }
+
+  /** A turn that is under way outlives its container. A new one does not start without it. */
+  async find(id: string, midTurn: boolean): Promise<void> {
+    const found = await this.#runner.findContainer(this.#caller, id);
+    if (!found && !(midTurn && isContainerId(id))) throw new ApiError(404, NOT_FOUND);
+    this.#update(id, found);
+    const { fresh } = this.#uploads;
+    if (found && !found.lost && fresh.length > 0) await this.#runner.upload(this.#caller, found, fresh);
+  }
+
+  /** A container that can run code, with the conversation's files in it. */
+  async ready(): Promise<Container> {
+    if (this.current && !this.#gone) return this.current;
+    const container = await (this.#gone ? this.#restart(this.#gone) : this.#make());
+    this.#update(container.id, container);
+    for (const id of this.#uploads.earlier) {
+      // A file deleted since an earlier turn must not end the conversation.
+      await this.#runner.upload(this.#caller, container, [id]).catch((error) => {
+        if (!(error instanceof ApiError && error.status === 404)) throw error;
+      });
+    }
+    if (this.#uploads.fresh.length > 0) await this.#runner.upload(this.#caller, container, this.#uploads.fresh);
+    return container;
+  }
+
+  record(step: Step): void {
+    this.current = step.container;
+    if (step.status === "lost") this.#gone = { id: step.container.id, why: step.reason };
+  }
+
+  /** A line for the next output, once, if the container was restarted. */
+  takeNotice(): string {
+    const notice = this.#notice;
+    this.#notice = "";
+    return notice;
+  }
+
+  /** A long sampling is activity too. */
+  async keepDuring<T>(work: () => Promise<T>): Promise<T> {
+    if (!this.current || this.#gone) return work();
+    const { least, most } = TOUCH_INTERVAL_MS;
+    const interval = Math.min(most, Math.max(least, (this.current.expiresAt - Date.now()) / 3));
+    const timer = setInterval(() => this.#touch(), interval);
+    try {
+      const [result] = await Promise.all([work(), this.#touch()]);
+      await this.#touch();
+      return result;
+    } finally {
+      clearInterval(timer);
+    }
+  }
+
+  /** After a failure, removes a container whose ID nobody was told. */
+  async abandon(): Promise<void> {
+    if (!this.#made) return;
+    await this.#runner
+      .deleteContainer(this.#made)
+      .catch((err) => this.#caller.log.warn({ err }, "container left to expire"));
+  }
+
+  async #make(): Promise<Container> {
+    this.#made = await this.#runner.createContainer(this.#caller);
+    return this.#made;
+  }
+
+  async #restart({ id, why }: { id: string; why: string }): Promise<Container> {
+    this.#notice = `${why} It was restarted empty: its earlier state, variables and files included, is gone.\n`;
+    try {
+      return await this.#runner.createContainer(this.#caller, { id, pool: this.current?.pool });
+    } catch (error) {
+      if (!(error instanceof ApiError && error.status === 409)) throw error;
+      // Either a retry of this request got there first, or the ID is another tenant's.
+      const found = await this.#runner.findContainer(this.#caller, id);
+      if (!found) throw new ApiError(404, NOT_FOUND);
+      return found;
+    }
+  }
+
+  async #touch(): Promise<void> {
+    const before = this.current;
+    if (!before || this.#gone) return;
+    const after = await this.#runner.touchContainer(before).catch(() => before);
+    if (this.current === before) this.#update(before.id, after);
+  }
+
+  #update(id: string, container: Container | undefined): void {
+    this.current = container;
+    if (!container) this.#gone = { id, why: EXPIRED };
+    else this.#gone = container.lost ? { id, why: `The container was lost: ${container.lost}.` } : undefined;
+  }
+}

@@ -1,0 +1,93 @@
+/** Which requests concern Paddock, and the shape that those must have. */
+import { z } from "zod";
+import { isContainerId } from "../containers/ids.ts";
+import { ApiError, parseRequest } from "../protocol/errors.ts";
+import { type Block, type Fields, fieldsOf, isCallFromCode, type Message } from "./blocks.ts";
+import { isCodeTool, isOwnRunId } from "./code-tools.ts";
+
+const ID_FIELDS = new Map([
+  ["tool_use", "id"],
+  ["server_tool_use", "id"],
+  ["tool_result", "tool_use_id"],
+  ["container_upload", "file_id"],
+]);
+
+const block = z.looseObject({ type: z.string() }).superRefine((block, context) => {
+  const field = ID_FIELDS.get(block.type);
+  if (field === undefined || (typeof block[field] === "string" && /^[\w-]{1,256}$/.test(block[field]))) return;
+  context.addIssue({ code: "custom", path: [field], message: "must be a string that matches ^[a-zA-Z0-9_-]{1,256}$" });
+});
+
+const message = z.object({
+  role: z.string(),
+  content: z.preprocess((content) => (typeof content === "string" ? [] : (content ?? [])), z.array(block)),
+});
+
+const countRequest = z.object({
+  model: z.string().min(1),
+  messages: z.array(message).min(1),
+  tools: z.array(z.object({})).nullish(),
+  tool_choice: z
+    .object({ type: z.string(), name: z.string().optional(), disable_parallel_tool_use: z.boolean().nullish() })
+    .nullish(),
+  container: z
+    .preprocess(
+      (container) => (typeof container === "string" ? { id: container } : container),
+      z.object({
+        id: z.string().nullish(),
+        skills: z
+          .array(z.unknown())
+          .max(0, "Paddock does not run skills. Upload their files with container_upload blocks instead")
+          .nullish(),
+      }),
+    )
+    .nullish(),
+});
+const createRequest = countRequest.extend({ max_tokens: z.int().nonnegative(), stream: z.boolean().nullish() });
+
+export interface CountRequest extends Fields {
+  model: string;
+  messages: Message[];
+  tools?: Fields[] | null;
+  tool_choice?: z.infer<typeof countRequest>["tool_choice"];
+}
+
+export interface CreateRequest extends CountRequest {
+  max_tokens: number;
+}
+
+/** These check a body and give it back as it came, so that fields unknown to Paddock keep their place. */
+export function asCountRequest(body: Fields): CountRequest {
+  parseRequest(countRequest, body);
+  return body as CountRequest;
+}
+
+export function asCreateRequest(body: Fields): CreateRequest {
+  parseRequest(createRequest, body);
+  return body as CreateRequest;
+}
+
+export function hasCodeTool(body: Fields): boolean {
+  return Array.isArray(body.tools) && body.tools.some(isCodeTool);
+}
+
+/** Whether the request carries anything of Paddock's from earlier turns, which no upstream may see as it is. */
+export function hasCodeHistory(body: Fields): boolean {
+  const isOurs = (block: Block) =>
+    block?.type === "tool_use" ? isCallFromCode(block) : block?.type === "server_tool_use" && isOwnRunId(block.id);
+  const holdsOurs = (message: Message) => Array.isArray(message?.content) && message.content.some(isOurs);
+  return isContainerId(containerIdOf(body) ?? "") || (Array.isArray(body.messages) && body.messages.some(holdsOurs));
+}
+
+export function containerIdOf({ container }: Fields): string | undefined {
+  const id = fieldsOf(container).id ?? container;
+  return typeof id === "string" ? id : undefined;
+}
+
+/** The SDKs know this error's code, and answer it by sending the whole history. */
+export function refuseThread(body: Fields, reason: string): void {
+  if (body.thread == null) return;
+  throw new ApiError(400, `thread: ${reason}. Send the full conversation without \`thread\`.`, {
+    details: { error_code: "thread_unsupported_request" },
+  });
+}

@@ -1,0 +1,94 @@
+/** Runs the model's code, and writes what comes of it into the reply. */
+import { ApiError } from "../protocol/errors.ts";
+import type { Caller, Runner, RunTools, Step } from "../relay/runner.ts";
+import type { Run } from "./code-tools.ts";
+import type { HeldContainer } from "./held-container.ts";
+import type { PausedRun } from "./open-turn.ts";
+import type { Reply } from "./reply.ts";
+import { errorBlock, resultBlock, sourceOf, timedOutBlock } from "./result-blocks.ts";
+import type { ToolPlan } from "./tool-plan.ts";
+
+const NO_TOOLS: RunTools = { client: [], worker: [], forbidden: [] };
+
+/** What a paused run keeps for a continuation that leaves its tools out. */
+export interface Memo {
+  tools: ToolPlan["declared"];
+  toolsets: string[] | undefined;
+  callerType: string;
+}
+
+export interface RunContext {
+  runner: Runner;
+  caller: Caller;
+  container: HeldContainer;
+  reply: Reply;
+}
+
+/** Resolves to whether the run paused. */
+export async function startRun(context: RunContext, run: Run, tools: RunTools, memo: Memo): Promise<boolean> {
+  const { runner, caller, container, reply } = context;
+  const source = sourceOf(run);
+  if (typeof source !== "string") {
+    reply.add(source);
+    return false;
+  }
+  reply.openSoon();
+  try {
+    const step = await runner.start(caller, {
+      container: await container.ready(),
+      id: run.id,
+      language: run.language,
+      source,
+      replace: true,
+      ...(run.language === "python" ? { tools, memo } : { tools: NO_TOOLS }),
+    });
+    return report(context, run, step, memo.callerType);
+  } catch (error) {
+    // A busy or unreachable container is the tool's failure, and the model hears of it. The rest are the request's.
+    if (!(error instanceof ApiError && (error.status === 409 || error.status >= 500))) throw error;
+    reply.add(errorBlock(run, error.status === 409 ? "too_many_requests" : "unavailable", error.message));
+    return false;
+  } finally {
+    reply.cancelOpening();
+  }
+}
+
+/** A failure here is the request's: the run is still there for the client's retry. */
+export async function resumeRun(context: RunContext, paused: PausedRun): Promise<{ paused: boolean; memo?: Memo }> {
+  const { runner, caller, container, reply } = context;
+  const { run, results, waitsFor } = paused;
+  let memo: Memo | undefined;
+  const onAccepted = (kept: unknown) => {
+    memo = kept as Memo | undefined;
+    reply.openSoon();
+  };
+  const held = container.current;
+  const resuming = held && runner.resume(caller, { container: held, id: run.id, results, onAccepted });
+  const step = await resuming?.finally(() => reply.cancelOpening());
+  if (step) return { paused: report(context, run, step, memo?.callerType), memo };
+
+  const why = held
+    ? "This code was no longer running when its tool's result came."
+    : "The container expired while this code waited: its state, variables and files included, is gone.";
+  reply.add(timedOutBlock(run, waitsFor, why));
+  return { paused: false };
+}
+
+function report(
+  { container, reply }: RunContext,
+  run: Run,
+  step: Step,
+  callerType = "code_execution_20260120",
+): boolean {
+  container.record(step);
+  if (step.status === "paused") {
+    const caller = { type: callerType, tool_id: run.id };
+    for (const { id, name, input } of step.calls) reply.add({ type: "tool_use", id, name, input, caller });
+  } else if (step.status === "lost") {
+    reply.add(errorBlock(run, "unavailable", step.reason));
+  } else {
+    const notice = run.language === "editor" ? "" : container.takeNotice();
+    reply.add(resultBlock(run, { ...step.result, stderr: notice + step.result.stderr }));
+  }
+  return step.status === "paused";
+}

@@ -1,0 +1,86 @@
+/** Reads the upstream's answers. One that breaks off or makes no sense is an error, never a short message. */
+import { ApiError, messageOf } from "../../protocol/errors.ts";
+import { isObject, parseJson } from "../../protocol/json.ts";
+import { type Fields, fieldsOf, type StreamEvent } from "../blocks.ts";
+import { updatedUsage } from "../usage.ts";
+import { UpstreamError } from "./upstream-error.ts";
+
+export type UsageListener = (usage: Fields) => void;
+
+/** A server-sent event, unparsed. */
+export interface Frame {
+  event: string;
+  data: string;
+}
+
+let streaming: typeof import("@anthropic-ai/sdk/core/streaming") | undefined;
+
+export function isEventStream(response: Response): boolean {
+  return response.headers.get("content-type")?.startsWith("text/event-stream") ?? false;
+}
+
+export async function* framesOf(response: Response, onUsage: UsageListener): AsyncGenerator<Frame> {
+  streaming ??= await import("@anthropic-ai/sdk/core/streaming");
+  let usage: Fields = {};
+  let complete = false;
+  try {
+    for await (const { event: name, data } of streaming.Stream.rawEvents(response)) {
+      const event = name ?? String(parseAnswer(data).type);
+      if (event === "error") throw UpstreamError.fromEvent(data);
+      yield { event, data };
+      if (event === "message_start") usage = fieldsOf(fieldsOf(parseAnswer(data).message).usage);
+      if (event === "message_delta") usage = updatedUsage(usage, parseAnswer(data).usage);
+      complete ||= event === "message_stop";
+    }
+  } catch (error) {
+    if (!complete) throw brokenOff(error);
+  } finally {
+    onUsage(usage);
+  }
+  if (!complete) throw new ApiError(502, "The model's answer broke off: its stream ended before message_stop.");
+}
+
+export async function textOf(response: Response): Promise<string> {
+  return response.text().catch((error) => Promise.reject(brokenOff(error)));
+}
+
+/** A message's events. One that came whole gives the same events, with each block whole in its start. */
+export async function* eventsOf(response: Response, onUsage: UsageListener): AsyncGenerator<StreamEvent> {
+  if (isEventStream(response)) {
+    for await (const { event, data } of framesOf(response, onUsage))
+      yield { type: event, ...parseAnswer(data || "{}") };
+    return;
+  }
+  const { content, stop_reason, stop_sequence, stop_details, ...message } = parseAnswer(await textOf(response));
+  if (!Array.isArray(content)) throw new ApiError(502, "The model's answer is not a message: it has no content.");
+  onUsage(fieldsOf(message.usage));
+  yield { type: "message_start", message };
+  for (const [index, block] of content.entries()) {
+    yield { type: "content_block_start", index, content_block: block };
+    yield { type: "content_block_stop", index };
+  }
+  yield {
+    type: "message_delta",
+    delta: { stop_reason, stop_sequence: stop_sequence ?? null, stop_details: stop_details ?? null },
+  };
+}
+
+export function parseAnswer(text: string): Fields {
+  try {
+    const value = parseJson(text);
+    if (isObject(value)) return value;
+  } catch {
+    // Reported below, without the text, which may hold a user's data.
+  }
+  throw new ApiError(502, "The model's answer is not a JSON object. Check the gateway's upstream URL.");
+}
+
+function brokenOff(error: unknown): Error {
+  return ownCause(error) ?? new ApiError(502, `The model's answer broke off: ${messageOf(error)}`, { cause: error });
+}
+
+/** The SDKs wrap what `fetch` throws in errors of their own. */
+export function ownCause(error: unknown): Error | undefined {
+  if (error instanceof ApiError || error instanceof UpstreamError) return error;
+  return error instanceof Error ? ownCause(error.cause) : undefined;
+}

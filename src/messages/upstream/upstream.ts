@@ -1,0 +1,107 @@
+/** The way to the model. Of a client's headers only those named here travel, so its Paddock key never does. */
+import type { BaseAnthropic } from "@anthropic-ai/sdk/client";
+import type { Middleware } from "@anthropic-ai/sdk/core/middleware";
+import { ApiError, messageOf } from "../../protocol/errors.ts";
+import { stringifyJson } from "../../protocol/json.ts";
+import type { Fields, StreamEvent } from "../blocks.ts";
+import { eventsOf, ownCause, textOf, type UsageListener } from "./answers.ts";
+import { clientOptions, PLATFORMS, type UpstreamSettings } from "./clients.ts";
+import { maskedJson } from "./exact-integers.ts";
+import { relayedHeaders, UpstreamError } from "./upstream-error.ts";
+
+const FIRST_VERSION = "2023-06-01";
+
+/** What all of one request's calls upstream share. */
+export interface ModelCall {
+  version: string | undefined;
+  betas: string[];
+  /** Whether the client's URL had `?beta=true`. */
+  betaQuery: boolean;
+  signal: AbortSignal;
+  onUsage: UsageListener;
+}
+
+export class Upstream {
+  readonly #settings: UpstreamSettings;
+  readonly #platform;
+  #client: Promise<BaseAnthropic> | undefined;
+
+  constructor(settings: UpstreamSettings) {
+    this.#settings = settings;
+    this.#platform = PLATFORMS[settings.kind];
+  }
+
+  get hasThreads(): boolean {
+    return this.#platform.hasThreads;
+  }
+
+  async *sample(call: ModelCall, body: Fields): AsyncGenerator<StreamEvent> {
+    yield* eventsOf(await this.post(call, "/v1/messages", body), call.onUsage);
+  }
+
+  /** Resolves once a good status has come. `raw` is `body` as the client sent it, if it is unchanged. */
+  post(
+    call: ModelCall,
+    route: "/v1/messages" | "/v1/messages/count_tokens",
+    body: Fields,
+    raw?: Buffer,
+  ): Promise<Response> {
+    const exact = this.#platform.rewritesBody ? maskedJson(body) : (raw ?? stringifyJson(body));
+    return this.#send(call, { method: "post", path: call.betaQuery ? `${route}?beta=true` : route, body: exact });
+  }
+
+  /** `path` starts with `/v1/models`. */
+  async models(call: ModelCall, path: string): Promise<Response> {
+    if (this.#platform.hasModels) return this.#send(call, { method: "get", path });
+    throw new ApiError(404, `This gateway's model runs on ${this.#settings.kind}, which has no Models API.`, {
+      details: { error_code: "models_unsupported" },
+    });
+  }
+
+  async #send(call: ModelCall, request: { method: "get" | "post"; path: string; body?: unknown }): Promise<Response> {
+    const client = await this.#connect();
+    const version = call.version ?? FIRST_VERSION;
+    const headers = {
+      "content-type": request.body === undefined ? undefined : "application/json",
+      "anthropic-version": (version === FIRST_VERSION && this.#platform.firstVersion) || version,
+      "anthropic-beta": call.betas.join(",") || undefined,
+    };
+    // The SDK's own error keeps only a reading of the body. It is still thrown, as that renews expired tokens.
+    let refusal: UpstreamError | undefined;
+    const keepRefusal: Middleware = async (outgoing, next) => {
+      const response = await next(outgoing);
+      if (response.ok) return response;
+      const body = await textOf(response);
+      if (response.status >= 400) refusal = new UpstreamError(response.status, relayedHeaders(response.headers), body);
+      return new Response(body || null, response);
+    };
+    try {
+      return await client.request({ ...request, headers, signal: call.signal, middleware: [keepRefusal] }).asResponse();
+    } catch (error) {
+      call.signal.throwIfAborted();
+      throw refusal ?? ownCause(error) ?? this.#failure(error);
+    }
+  }
+
+  #connect(): Promise<BaseAnthropic> {
+    this.#client ??= this.#platform.connect(clientOptions(this.#settings)).catch((error) => {
+      throw this.#notConfigured(error);
+    });
+    return this.#client;
+  }
+
+  #failure(error: unknown): ApiError {
+    const message = messageOf(error);
+    if (!/^Could not resolve authentication|credentials|projectId/i.test(message)) {
+      return new ApiError(502, `The model could not be reached: ${message}`, { cause: error });
+    }
+    // Vertex's client would remember its failure for good.
+    this.#client = undefined;
+    return this.#notConfigured(error);
+  }
+
+  #notConfigured(cause: unknown): ApiError {
+    const message = `The gateway has no credentials for its model on ${this.#settings.kind}: set ${this.#platform.needs}.`;
+    return new ApiError(503, message, { cause, details: { error_code: "upstream_not_configured" } });
+  }
+}

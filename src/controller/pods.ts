@@ -30,19 +30,24 @@ async function reconcile(context: Context, name: string): Promise<number | undef
   const sandbox = context.sandboxes.get(name);
   if (!sandbox || sandbox.metadata.deletionTimestamp || sandbox.status.phase === "Lost") return;
 
+  const pod = context.pods.get(name);
+  if (sandbox.status.podUid) return follow(context, sandbox, pod);
   // Gateways can reach only a pod that the status names. Until then, making another loses nothing.
-  const { podUid } = sandbox.status;
-  let pod = context.pods.get(name);
-  if (podUid && pod?.metadata.uid !== podUid) {
-    pod = await context.pods.fetch(name);
-    if (pod?.metadata.uid !== podUid) return void (await report(context, sandbox, POD_DELETED));
-  }
-  if (!pod) return void (await createPod(context, sandbox));
-  // An earlier Sandbox's pod still has the name. Its removal brings this one back here.
-  if (!isOwnedBy(pod, sandbox)) return;
-
-  const diagnosis = diagnose(pod, isReady(sandbox), Date.now());
+  if (!pod) await createPod(context, sandbox);
+  // An earlier Sandbox's pod may still have the name. Its removal brings this one back here.
+  if (!pod || !isOwnedBy(pod, sandbox)) return;
+  const diagnosis = diagnose(pod, false, Date.now());
   await report(context, sandbox, diagnosis, pod);
+  return diagnosis.until;
+}
+
+/** The status may be newer than the cached pod, so only the API server may contradict it. */
+async function follow(context: Context, sandbox: Sandbox, cached: Pod | undefined): Promise<number | undefined> {
+  const examine = (pod: Pod | undefined) =>
+    pod && pod.metadata.uid === sandbox.status.podUid ? diagnose(pod, isReady(sandbox), Date.now()) : POD_DELETED;
+  const pod = isNews(sandbox, examine(cached)) ? await context.pods.fetch(sandbox.metadata.name) : cached;
+  const diagnosis = examine(pod);
+  await report(context, sandbox, diagnosis, diagnosis === POD_DELETED ? undefined : pod);
   return diagnosis.until;
 }
 

@@ -11,6 +11,7 @@ const REQUEST_TIMEOUT = 15_000;
 const CREDENTIALS_TTL = 30_000;
 /** Under the API server's 90 s, so that it is never the one to close a connection that is about to be used. */
 const IDLE_CONNECTION_TIMEOUT = 60_000;
+const MAX_CONNECTIONS = 256;
 
 export interface KubeRequest {
   method: "GET" | "POST" | "PATCH" | "DELETE";
@@ -43,7 +44,11 @@ export class KubeClient {
     this.#config = config;
     this.#server = cluster.server.replace(/\/$/, "");
     this.#transport = this.#server.startsWith("http:") ? http : https;
-    this.#agent = new this.#transport.Agent({ keepAlive: true, timeout: IDLE_CONNECTION_TIMEOUT });
+    this.#agent = new this.#transport.Agent({
+      keepAlive: true,
+      maxSockets: MAX_CONNECTIONS,
+      timeout: IDLE_CONNECTION_TIMEOUT,
+    });
     this.#requests = new Counter({
       name: "paddock_kube_requests_total",
       help: "Requests to the Kubernetes API, by HTTP status, or none for no answer.",

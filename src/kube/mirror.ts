@@ -42,7 +42,7 @@ export class Mirror<T extends KubeObject> {
     return object;
   }
 
-  create(manifest: { metadata: { name: string }; spec: object }): Promise<T> {
+  create(manifest: { metadata: { name: string; [field: string]: unknown }; spec: object }): Promise<T> {
     return this.#write(manifest.metadata.name, this.#api.create(manifest));
   }
 

@@ -130,10 +130,10 @@ export function claimedLabels(pool: string, { tenant }: SandboxClaim) {
 }
 
 /** What claiming writes. The Sandbox leaves its pool, so that deleting the pool spares it. */
-export function claimPatch({ metadata, spec }: Sandbox, claim: SandboxClaim) {
+export function claimPatch({ metadata, spec }: Sandbox, claim: SandboxClaim, labels: Record<string, string> = {}) {
   const pooled = metadata.ownerReferences?.some(({ kind }) => kind === SANDBOX_POOL.kind);
   return {
-    metadata: { labels: claimedLabels(spec.pool, claim), ownerReferences: pooled ? null : undefined },
+    metadata: { labels: { ...claimedLabels(spec.pool, claim), ...labels }, ownerReferences: pooled ? null : undefined },
     spec: { claim },
   };
 }

@@ -6,6 +6,7 @@ export interface FileMetadata {
   mime_type: string;
   size_bytes: number;
   created_at: string;
+  expires_at: string;
   downloadable: boolean;
 }
 
@@ -26,5 +27,7 @@ export interface FileStore {
   read(tenant: string, id: string): AsyncIterable<Uint8Array>;
   /** Newest first. */
   list(tenant: string): Promise<FileMetadata[]>;
+  /** Brings a file's expiry forward. */
+  expire(tenant: string, id: string, afterSeconds: number): Promise<FileMetadata | undefined>;
   delete(tenant: string, id: string): Promise<boolean>;
 }

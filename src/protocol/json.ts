@@ -51,6 +51,8 @@ function scan(text: string): [start: number, end: number][] {
     } else if (char === "-" || (char >= "0" && char <= "9")) {
       NUMBER.lastIndex = at;
       const [number = char, fraction, exponent] = NUMBER.exec(text) ?? [];
+      if (exponent && !Number.isFinite(Number(number)))
+        throw new SyntaxError("JSON holds a number that is out of range");
       if (number.length > 15 && !fraction && !exponent && !Number.isSafeInteger(Number(number))) {
         if (number.length > MAX_DIGITS) throw new SyntaxError(`JSON holds an integer of over ${MAX_DIGITS} digits`);
         found.push([at, at + number.length]);

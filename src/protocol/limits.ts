@@ -13,6 +13,7 @@ export const LIMITS = {
   openCallBytes: 128 * MiB,
   schemaBytes: 256 * KiB,
   outputFiles: 100,
+  fileRetention: 30 * 24 * 3_600_000,
 } as const;
 
 /** Defaults of the settings that operators can change. Durations are milliseconds. */

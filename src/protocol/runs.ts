@@ -16,10 +16,7 @@ export const pendingCall = z.object({ id: z.string(), name: z.string(), input: z
 export type PendingCall = z.infer<typeof pendingCall>;
 
 export type CodeExecutionErrorCode =
-  | "invalid_tool_input"
-  | "unavailable"
-  | "too_many_requests"
-  | "execution_time_exceeded";
+  "invalid_tool_input" | "unavailable" | "too_many_requests" | "execution_time_exceeded";
 
 export type CodeExecutionResult =
   | {

@@ -1,0 +1,4 @@
+import { serve } from "paddock/worker";
+import { tools } from "./tools.ts";
+
+await serve({ toolset: "expenses", tools });

@@ -1,0 +1,96 @@
+import { CHECK_MS, subjects, toRelay } from "../protocol/calls.ts";
+import { randomId } from "../protocol/ids.ts";
+import type { WorkerTool } from "../protocol/tools.ts";
+import type { Call, CallOrigin } from "./call.ts";
+import { CallChecks } from "./call-checks.ts";
+import type { Bus } from "./connection.ts";
+import type { Queues } from "./queues.ts";
+import { ToolsetCalls } from "./toolset-calls.ts";
+
+/** The calls of one run, for as long as one request drives it. */
+export interface CallGroup {
+  /** `settle` is called once, later, unless the call is cancelled first. Returns the call's ID. */
+  call(tool: WorkerTool, input: Buffer, settle: Call["settle"]): string;
+  cancel(toolset: string, ids: string[]): void;
+  /** Clears the queues of calls that were cancelled or given up on. */
+  close(): void;
+}
+
+/** A relay's end of the worker protocol. */
+export class Dispatcher {
+  readonly #bus: Bus;
+  readonly #queues: Queues;
+  readonly #noWorkerTimeout: number;
+  readonly #relay = randomId(16);
+  readonly #toolsets = new Map<string, { calls: ToolsetCalls; checks: CallChecks }>();
+  readonly #timer: NodeJS.Timeout;
+  #count = 0;
+
+  constructor(bus: Bus, queues: Queues, noWorkerTimeout: number) {
+    this.#bus = bus;
+    this.#queues = queues;
+    this.#noWorkerTimeout = noWorkerTimeout;
+    // NATS vouches for the subject, so a worker reaches only the calls of its own toolset.
+    bus.listen(subjects.relay("*", this.#relay), toRelay, (header, body, message) => {
+      this.#toolsets.get(subjects.toolsetOf(message.subject))?.calls.receive(header, body, message);
+    });
+    bus.onChange((connected) => {
+      for (const { calls } of this.#toolsets.values()) {
+        if (connected) void calls.openQueue();
+        else calls.queueLost();
+      }
+    });
+    this.#timer = setInterval(() => {
+      for (const { checks } of this.#toolsets.values()) checks.run();
+    }, CHECK_MS);
+  }
+
+  group(whose: Omit<CallOrigin, "group">): CallGroup {
+    const origin = { ...whose, group: randomId(16) };
+    const littered = new Set<string>();
+    return {
+      call: ({ toolset, name, idempotent }, input, settle) => {
+        const id = `${this.#relay}-${++this.#count}`;
+        const call: Call = {
+          id,
+          tool: name,
+          idempotent,
+          input,
+          origin,
+          settle(outcome, text) {
+            if (outcome === "no_workers") littered.add(toolset);
+            settle(outcome, text);
+          },
+          state: { name: "held", mustClaim: false },
+          losses: 0,
+          checksWithoutWorkers: 0,
+        };
+        this.#callsTo(toolset).send(call, false);
+        return id;
+      },
+      cancel: (toolset, ids) => {
+        littered.add(toolset);
+        this.#callsTo(toolset).cancel(ids);
+      },
+      close: () => {
+        // If this fails, workers drop the calls when their claims are refused.
+        for (const toolset of littered) this.#queues.purge(toolset, origin.group).catch(() => {});
+      },
+    };
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+  }
+
+  #callsTo(toolset: string): ToolsetCalls {
+    const known = this.#toolsets.get(toolset);
+    if (known) return known.calls;
+    const calls = new ToolsetCalls(this.#bus, this.#queues, this.#relay, toolset);
+    this.#toolsets.set(toolset, {
+      calls,
+      checks: new CallChecks(this.#bus, this.#queues, calls, this.#noWorkerTimeout),
+    });
+    return calls;
+  }
+}

@@ -1,0 +1,43 @@
+import type { Logger } from "pino";
+import type { FileStore } from "../protocol/files.ts";
+import { Catalog, type CatalogOptions } from "./catalog.ts";
+import { Bus, type NatsSettings } from "./connection.ts";
+import { Dispatcher } from "./dispatcher.ts";
+import { type FileStoreOptions, NatsFileStore } from "./file-store.ts";
+import { Queues } from "./queues.ts";
+import { SharedUsage } from "./usage.ts";
+
+/** All that a gateway does through NATS. */
+export interface GatewayBus {
+  catalog: Catalog;
+  dispatcher: Dispatcher;
+  files: FileStore;
+  usage: SharedUsage;
+  connected(): boolean;
+  close(): Promise<void>;
+}
+
+export async function connectGatewayBus(
+  settings: NatsSettings,
+  options: CatalogOptions & FileStoreOptions & { noWorkerTimeout: number; log: Logger },
+): Promise<GatewayBus> {
+  const bus = await Bus.connect(settings, options.log);
+  if (!bus.nats.info?.jetstream) {
+    await bus.close();
+    throw new Error("The NATS server does not have JetStream: start it with --jetstream.");
+  }
+  const manager = await bus.nats.jetstreamManager({ checkAPI: false });
+  const queues = new Queues(manager, options.replicas);
+  const dispatcher = new Dispatcher(bus, queues, options.noWorkerTimeout);
+  return {
+    catalog: new Catalog(bus, queues, options),
+    dispatcher,
+    files: new NatsFileStore(bus, manager, options),
+    usage: new SharedUsage(bus),
+    connected: () => bus.connected,
+    close() {
+      dispatcher.close();
+      return bus.close();
+    },
+  };
+}

@@ -1,0 +1,105 @@
+import type { V1DeploymentList, V1StatefulSetList } from "@kubernetes/client-node";
+import type { Execution } from "../../gateway/executions.ts";
+import type { ToolsetSummary } from "../../gateway/toolset-routes.ts";
+import { messageOf } from "../../protocol/errors.ts";
+import { type Api, GatewayError } from "./api.ts";
+import { checkNetworkPolicy } from "./policy-probe.ts";
+import type { Release } from "./release.ts";
+import type { Target } from "./target.ts";
+
+/** A check that fails throws. */
+type Finding = [grade: "ok" | "warn" | "skip", detail: string];
+
+const TRY_A_SOCKET = `import socket
+try:
+    socket.socket(socket.AF_INET)
+except PermissionError:
+    print("refused")`;
+
+/** Prints one line per check, and resolves to 1 if any failed. */
+export async function doctor({ release, connect }: Target): Promise<number> {
+  let failed = false;
+  async function check(name: string, examine: () => Promise<Finding>): Promise<void> {
+    const [grade, detail] = await examine().catch((error) => ["FAIL", messageOf(error)]);
+    failed ||= grade === "FAIL";
+    console.log(`${grade.padEnd(5)} ${name.padEnd(15)} ${detail}`);
+  }
+  const inCluster = (examine: (release: Release) => Promise<Finding>) => async (): Promise<Finding> =>
+    release ? examine(release) : ["skip", 'needs the cluster: run "kubectl paddock doctor"'];
+
+  let api: Api | undefined;
+  const throughGateway = (examine: (api: Api) => Promise<Finding>) => async (): Promise<Finding> =>
+    api ? examine(api) : ["skip", "needs the gateway"];
+
+  await check("install", inCluster(checkInstall));
+  await check("gateway", async () => {
+    const connected = await connect();
+    await connected.json("GET", "/v1/containers");
+    api = connected;
+    return ["ok", "answers, and accepts the key"];
+  });
+  await check("sandbox", throughGateway(checkSandbox));
+  await check("nats", throughGateway(checkNats));
+  await check("workers", throughGateway(checkWorkers));
+  await check("model", throughGateway(checkModel));
+  await check(
+    "network policy",
+    inCluster(async (found) => ["ok", await checkNetworkPolicy(found)]),
+  );
+  return Number(failed);
+}
+
+async function checkInstall({ kubectl, name, namespace, sandboxNamespace }: Release): Promise<Finding> {
+  const selector = `--selector=app.kubernetes.io/instance=${name}`;
+  const { items } = await kubectl.get<V1DeploymentList | V1StatefulSetList>(
+    "deployments,statefulsets",
+    `--namespace=${namespace}`,
+    selector,
+  );
+  const pools = await kubectl.get<{ items: unknown[] }>("sandboxpools.paddock.dev", `--namespace=${sandboxNamespace}`);
+  if (pools.items.length === 0) throw new Error(`there is no SandboxPool in ${sandboxNamespace}`);
+  const counts = items.map(({ metadata, spec, status }) => ({
+    name: metadata?.name,
+    ready: status?.readyReplicas ?? 0,
+    wanted: spec?.replicas ?? 0,
+  }));
+  const short = counts.filter(({ ready, wanted }) => ready < wanted);
+  const detail = short.map(({ name, ready, wanted }) => `${name} has ${ready} of ${wanted} pods ready`).join("; ");
+  if (short.some(({ ready }) => ready === 0)) throw new Error(detail);
+  return detail ? ["warn", detail] : ["ok", `release ${name} in ${namespace}: ${counts.length} workloads ready`];
+}
+
+async function checkSandbox(api: Api): Promise<Finding> {
+  const execution = await api.json<Execution>("POST", "/v1/executions", { code: TRY_A_SOCKET, toolsets: [] });
+  await api.json("DELETE", `/v1/containers/${execution.container.id}`);
+  const result = execution.status === "completed" ? execution.result : undefined;
+  if (result?.type !== "code_execution_result" || result.return_code !== 0)
+    throw new Error(`code did not run: ${JSON.stringify(result)}`);
+  if (result.stdout !== "refused\n") throw new Error("code can open network sockets: the seccomp filter is not on");
+  return ["ok", "runs Python, and its filter refuses network sockets"];
+}
+
+async function checkNats(api: Api): Promise<Finding> {
+  await api.json("GET", "/v1/toolsets");
+  await api.json("GET", "/v1/files?limit=1");
+  return ["ok", "JetStream answers for toolsets and files"];
+}
+
+async function checkWorkers(api: Api): Promise<Finding> {
+  const { data } = await api.json<{ data: ToolsetSummary[] }>("GET", "/v1/toolsets");
+  const detail = data
+    .map(({ name, workers, backlog }) => `${name}: ${workers} live, ${backlog} calls waiting`)
+    .join("; ");
+  return [data.length > 0 && data.every(({ workers }) => workers > 0) ? "ok" : "warn", detail || "no toolsets"];
+}
+
+async function checkModel(api: Api): Promise<Finding> {
+  try {
+    await api.json("GET", "/v1/models");
+    return ["ok", "the upstream answers, and accepts its credentials"];
+  } catch (error) {
+    if (error instanceof GatewayError && error.code === "upstream_not_configured") return ["warn", error.message];
+    if (error instanceof GatewayError && error.code === "models_unsupported") return ["skip", error.message];
+    throw error;
+  }
+}

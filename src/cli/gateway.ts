@@ -1,0 +1,54 @@
+import { networkInterfaces } from "node:os";
+import { startKubernetesBackend } from "../backends/kubernetes/backend.ts";
+import { natsSettingsFromEnv } from "../bus/connection.ts";
+import { connectGatewayBus } from "../bus/gateway-bus.ts";
+import { coalescingSlack } from "../containers/lifecycle.ts";
+import { keysFromFile } from "../gateway/auth.ts";
+import { startGateway } from "../gateway/gateway.ts";
+import { checkDefinitions } from "../relay/definitions.ts";
+import { type GatewaySettings, newRegistry } from "./gateway-settings.ts";
+import { modelSettings } from "./upstream.ts";
+
+/** How long a stopping gateway goes on serving, so that clients with open connections can move. */
+const LINGER_MS = 2000;
+
+type Options = GatewaySettings & {
+  sandboxNamespace: string;
+  secret: string;
+  keysFile: string;
+  natsUrl: string;
+  natsReplicas: number;
+  drainTimeout: number;
+};
+
+export async function runGateway(options: Options): Promise<{ close(): Promise<void> }> {
+  const { log, secret, idleTimeout, maxLifetime } = options;
+  if (secret.length < 16) throw new Error("PADDOCK_SECRET must have at least 16 characters.");
+  const authenticator = keysFromFile(options.keysFile, log);
+  const model = await modelSettings(options);
+  const registry = newRegistry();
+  const policy = { idleTimeout, maxLifetime, slack: coalescingSlack(idleTimeout) };
+  const [backend, bus] = await Promise.all([
+    startKubernetesBackend({ namespace: options.sandboxNamespace, secret, policy, log, registry }),
+    connectGatewayBus(natsSettingsFromEnv(process.env, options.natsUrl), {
+      ...options,
+      replicas: options.natsReplicas,
+      check: checkDefinitions,
+    }),
+  ]);
+  const gateway = await startGateway({ ...options, host: anyAddress(), backend, bus, registry, authenticator, model });
+  log.info({ port: gateway.port }, "gateway listening");
+  return {
+    async close() {
+      await gateway.close({ linger: LINGER_MS, timeout: options.drainTimeout });
+      authenticator.close();
+      await Promise.all([bus.close(), backend.close()]);
+    },
+  };
+}
+
+/** Both families where the pod has IPv6. */
+function anyAddress(): string {
+  const addresses = Object.values(networkInterfaces()).flat();
+  return addresses.some((address) => address?.family === "IPv6") ? "::" : "0.0.0.0";
+}

@@ -1,0 +1,59 @@
+import type { AddressInfo } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Rates } from "../relay/rates.ts";
+import { Relay, type RelayOptions } from "../relay/relay.ts";
+import { type AppOptions, createApp } from "./app.ts";
+import { containerRoutes } from "./container-routes.ts";
+import { executionRoutes } from "./execution-routes.ts";
+import { fileRoutes } from "./file-routes.ts";
+import { type ModelSettings, messagesRoutes } from "./messages-routes.ts";
+import { toolsetRoutes } from "./toolset-routes.ts";
+
+export interface GatewayOptions extends Omit<RelayOptions, "rates">, Pick<AppOptions, "authenticator" | "log"> {
+  host: string;
+  port: number;
+  model: ModelSettings;
+  fileLimit: number;
+}
+
+export interface Gateway {
+  port: number;
+  /** Goes on serving for `linger`, while clients move away. Then takes no new connections, and cuts off requests after `timeout`. */
+  close(drain: { linger: number; timeout: number }): Promise<void>;
+}
+
+export async function startGateway(options: GatewayOptions): Promise<Gateway> {
+  const { bus, registry, model } = options;
+  let draining = false;
+  const rates = new Rates(bus.usage);
+  const relay = new Relay({ ...options, rates });
+  const app = createApp({ ...options, rates, draining: () => draining });
+
+  const open = { config: { open: true } };
+  app.get("/healthz", open, async () => ({ status: "ok" }));
+  // Every gateway loses NATS at once, and most requests do not need it, so that does not make one unready.
+  app.get("/readyz", open, async (_, reply) =>
+    reply.code(draining ? 503 : 200).send({ status: draining ? "draining" : "ok", nats: bus.connected() }),
+  );
+  app.get("/metrics", open, async (_, reply) => reply.type(registry.contentType).send(await registry.metrics()));
+  containerRoutes(app, relay);
+  executionRoutes(app, relay, bus.files);
+  toolsetRoutes(app, bus, registry);
+  fileRoutes(app, bus.files, options.fileLimit);
+  messagesRoutes(app, { runner: relay, files: bus.files, model, registry });
+  await app.listen({ host: options.host, port: options.port });
+
+  return {
+    port: (app.server.address() as AddressInfo).port,
+    async close({ linger, timeout }) {
+      draining = true;
+      await sleep(linger);
+      const sweep = setInterval(() => app.server.closeIdleConnections(), 250);
+      const cutOff = setTimeout(() => app.server.closeAllConnections(), timeout);
+      await app.close();
+      clearInterval(sweep);
+      clearTimeout(cutOff);
+      relay.close();
+    },
+  };
+}

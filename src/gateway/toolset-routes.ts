@@ -1,0 +1,73 @@
+import type { FastifyInstance } from "fastify";
+import { Gauge, type Registry } from "prom-client";
+import type { GatewayBus } from "../bus/gateway-bus.ts";
+import { mayUseToolset } from "../relay/policy.ts";
+import { pythonTools } from "../relay/python-functions.ts";
+
+export interface ToolsetSummary {
+  type: "toolset";
+  name: string;
+  tools: { name: string; python_name: string; description?: string; input_schema: object; idempotent: boolean }[];
+  /** Live workers, the calls that they can run at once, and those that they are running. */
+  workers: number;
+  slots: number;
+  running: number;
+  backlog: number;
+}
+
+export function toolsetRoutes(app: FastifyInstance, bus: GatewayBus, registry: Registry): void {
+  const { catalog } = bus;
+
+  async function summarize(name: string): Promise<ToolsetSummary> {
+    const [tools = [], workers, backlog] = await Promise.all([
+      catalog.tools(name),
+      catalog.workers(name),
+      catalog.backlog(name),
+    ]);
+    const { functions } = pythonTools({ worker: tools, client: [], forbidden: [] });
+    return {
+      type: "toolset",
+      name,
+      tools: tools.map(({ toolset: _, ...tool }, index) => ({
+        ...tool,
+        python_name: functions[index]?.alias ?? tool.name,
+      })),
+      workers: workers.length,
+      slots: workers.reduce((sum, { slots }) => sum + slots, 0),
+      running: workers.reduce((sum, { running }) => sum + running, 0),
+      backlog,
+    };
+  }
+
+  app.get("/v1/toolsets", async ({ caller }) => {
+    const names = (await catalog.names()).filter((name) => mayUseToolset(caller.principal, name));
+    return { data: await Promise.all(names.map(summarize)) };
+  });
+
+  new Gauge({
+    name: "paddock_toolset_backlog",
+    help: "Calls that wait for a worker. Every gateway reports the same queue, so take the maximum.",
+    labelNames: ["toolset"] as const,
+    registers: [registry],
+    async collect() {
+      try {
+        const backlogs = await Promise.all(
+          (await catalog.names()).map(async (name) => [name, await catalog.backlog(name)] as const),
+        );
+        this.reset();
+        for (const [toolset, backlog] of backlogs) this.set({ toolset }, backlog);
+      } catch {
+        // The other metrics matter most when NATS is down.
+        this.reset();
+      }
+    },
+  });
+  new Gauge({
+    name: "paddock_nats_connected",
+    help: "1 while this gateway is connected to NATS.",
+    registers: [registry],
+    collect() {
+      this.set(Number(bus.connected()));
+    },
+  });
+}

@@ -1,0 +1,135 @@
+import { type Logger, pino } from "pino";
+import { z } from "zod";
+import { type CallHandler, CallServer } from "../bus/call-server.ts";
+import { Bus, type NatsSettings, natsSettingsFromEnv } from "../bus/connection.ts";
+import { register } from "../bus/registration.ts";
+import { subjects } from "../protocol/calls.ts";
+import { describeIssue, messageOf } from "../protocol/errors.ts";
+import { parseJson, stringifyJson } from "../protocol/json.ts";
+import { LIMITS } from "../protocol/limits.ts";
+import { formatSize } from "../protocol/size.ts";
+import { toolsetName } from "../protocol/tools.ts";
+import { joinProcess } from "./process.ts";
+import { InvalidInput, type Tool } from "./tool.ts";
+
+export interface ServeOptions {
+  /** `PADDOCK_TOOLSET` overrides it. */
+  toolset: string;
+  tools: Tool[];
+  /** How many calls run at once: 16 unless set. `PADDOCK_WORKER_CONCURRENCY` overrides it. */
+  concurrency?: number;
+  /** Read from `PADDOCK_NATS_URL` and its siblings unless set. */
+  nats?: NatsSettings;
+  /** Whether SIGTERM and SIGINT finish the running calls and then end the process. True unless set. */
+  handleSignals?: boolean;
+  log?: Logger;
+}
+
+export interface Worker {
+  /** Serves these tools from now on, and publishes their definitions. */
+  setTools(tools: Tool[]): Promise<void>;
+  /** Takes no more calls, finishes those that it has, and disconnects. */
+  close(): Promise<void>;
+}
+
+const settings = z.object({ toolset: toolsetName, concurrency: z.coerce.number().int().min(1).max(10_000) });
+
+/** Serves a toolset, and resolves once a gateway knows of it. It waits for NATS and a gateway as long as it takes. */
+export async function serve(options: ServeOptions): Promise<Worker> {
+  const { env } = process;
+  const parsed = settings.safeParse({
+    toolset: env.PADDOCK_TOOLSET || options.toolset,
+    concurrency: env.PADDOCK_WORKER_CONCURRENCY || (options.concurrency ?? 16),
+  });
+  if (!parsed.success) throw new TypeError(`Cannot serve: ${describeIssue(parsed.error)}`);
+  const { toolset, concurrency } = parsed.data;
+  const nats = options.nats ?? natsSettingsFromEnv(env);
+  const log = (options.log ?? pino({ level: env.PADDOCK_LOG_LEVEL || "info" })).child({ toolset });
+  let tools = byName(options.tools);
+  let bus: Bus | undefined;
+  let server: CallServer | undefined;
+  let closing: Promise<void> | undefined;
+
+  const publish = async () =>
+    bus && register(bus, toolset, () => [...tools.values()].map(({ definition }) => definition));
+  const close = () => {
+    closing ??= (async () => {
+      await server?.drain();
+      await bus?.close();
+      leaveProcess();
+    })();
+    return closing;
+  };
+  const leaveProcess = joinProcess({ ready: () => Boolean(server && !closing), close }, options.handleSignals ?? true);
+
+  try {
+    bus = await Bus.connect(nats, log, subjects.inbox(toolset));
+    await publish();
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  // NATS may have come back without its data.
+  bus.onChange((connected) => {
+    if (connected) publish().catch((error) => log.error({ cause: messageOf(error) }, "not registered"));
+  });
+  server = new CallServer(
+    bus,
+    toolset,
+    concurrency,
+    handler((name) => tools.get(name), log),
+  );
+  log.info({ tools: tools.size, concurrency }, "serving");
+  return {
+    async setTools(next) {
+      tools = byName(next);
+      await publish();
+    },
+    close,
+  };
+}
+
+function byName(list: Tool[]): Map<string, Tool> {
+  if (!Array.isArray(list) || !list.every((tool) => tool?.definition)) {
+    throw new TypeError("Cannot serve: tools must be an array of what defineTool returns");
+  }
+  const tools = new Map<string, Tool>();
+  for (const tool of list) {
+    if (tools.has(tool.definition.name))
+      throw new TypeError(`Cannot serve: two tools are named "${tool.definition.name}"`);
+    tools.set(tool.definition.name, tool);
+  }
+  return tools;
+}
+
+function handler(find: (name: string) => Tool | undefined, log: Logger): CallHandler {
+  return async ({ id, tool: name, tenant, container, run }, input, controller) => {
+    try {
+      const tool = find(name);
+      if (!tool) throw new Error(`This worker has no tool "${name}": its toolset has changed.`);
+      const context = {
+        id,
+        tenant,
+        container,
+        run,
+        // Making a signal takes longer than many tools do.
+        get signal() {
+          return controller.signal;
+        },
+      };
+      const value = await tool.call(parseJson(input.toString()), context);
+      const text = Buffer.from(typeof value === "string" ? value : (stringifyJson(value) ?? ""));
+      if (text.length <= LIMITS.payloadBytes) return { status: "ok", text };
+      throw new Error(
+        `The result of "${name}" is ${text.length} bytes, over the limit of ${formatSize(LIMITS.payloadBytes)}.`,
+      );
+    } catch (error) {
+      // An error's message may quote the input, so it is logged only on request.
+      log.debug({ err: error, call: id, tool: name, container, run }, "tool failed");
+      return {
+        status: error instanceof InvalidInput ? "invalid_tool_input" : "error",
+        text: Buffer.from(messageOf(error)),
+      };
+    }
+  };
+}

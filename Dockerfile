@@ -9,11 +9,12 @@ RUN npm ci --omit=dev --ignore-scripts --no-audit --no-fund --cache /tmp/npm && 
 FROM ${NODE_IMAGE} AS build
 WORKDIR /app
 COPY package-lock.json /tmp/
-RUN npm install --global --no-audit --no-fund \
+RUN npm install --prefix /compiler --no-audit --no-fund \
   "typescript@$(node -p 'require("/tmp/package-lock.json").packages["node_modules/typescript"].version')"
 COPY package.json tsconfig.json tsconfig.build.json ./
 COPY src src
-RUN tsc -p tsconfig.build.json --noCheck --declaration false --types "" && chmod -R a+rX dist && chmod +x dist/cli/main.js
+RUN /compiler/node_modules/.bin/tsc -p tsconfig.build.json --noCheck --declaration false --types "" \
+  && chmod -R a+rX dist && chmod +x dist/cli/main.js
 
 FROM dependencies
 # The links in /node_modules let a worker in any folder import `paddock/worker` and `zod`.

@@ -29,7 +29,8 @@ print(json.dumps({"calls": calls, "confirmed": confirmed, "seen": seen, "pod": s
  * Starts the load on a release that has the worker and the key named `ledger`, and resolves once it flows.
  * - `failures`: requests and calls that failed openly, as `{kind, message, container}`. Each test says which it allows.
  * - `progress()`: resolves when every lane has made two more faultless steps.
- * - `stop()`: ends the load, asserts what no fault may ever cause, and gives `{steps, failures}`.
+ * - `audit()`: asserts what no fault may ever cause.
+ * - `stop()`: ends the load, audits it, asserts that nothing leaked, and gives `{steps, failures}`.
  */
 export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs = 100 } = {}) {
   const api = release.api.withKey((await release.keys()).find(({ name }) => name === "ledger").key);
@@ -57,7 +58,7 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     if (done.result?.return_code !== 0) return broken(done);
     lane.container = done.container;
     lane.seen.push(id);
-    audit(lane, id, JSON.parse(done.result.stdout));
+    record(lane, id, JSON.parse(done.result.stdout));
   }
 
   function broken(execution) {
@@ -65,7 +66,7 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     throw new Error(JSON.stringify(execution.result));
   }
 
-  function audit(lane, id, { calls, confirmed, seen, pod }) {
+  function record(lane, id, { calls, confirmed, seen, pod }) {
     check(id, "the client's result", confirmed, digest("confirm", id));
     check(id, "the container's state", seen, lane.seen);
     check(id, "the pod", pod, lane.container.id.replace("_", "-"));
@@ -125,10 +126,14 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     await Promise.all(running);
   }
 
+  async function audit() {
+    expect(violations).toEqual([]);
+    await expectEachCallRanOnce(release, prefix, [...answered]);
+  }
+
   async function stop() {
     await halt();
-    expect(violations).toEqual([]);
-    await expectEachCallRanOnce(release, prefix, answered);
+    await audit();
     await expectNothingLeaked(release, api);
     return { steps: lanes.reduce((sum, { steps }) => sum + steps, 0), failures };
   }
@@ -140,6 +145,7 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     failures,
     containers: () => lanes.flatMap(({ container }) => container?.id ?? []),
     progress,
+    audit,
     halt,
     stop,
   };

@@ -1,4 +1,6 @@
 /** One Helm release of Paddock in namespaces of its own, with a companion pod: see fixtures/companion.ts. */
+import { readFileSync } from "node:fs";
+import { parse } from "yaml";
 import { client } from "./client.ts";
 import { apply, attempt, CLUSTER, get, helm, isReady, kubectl, plainPod, run } from "./kubectl.ts";
 import { openTunnel } from "./tunnel.ts";
@@ -13,7 +15,10 @@ export const IMAGES = {
   fixtures: `${registry}/paddock-fixtures:${tag}`,
 };
 
-export const MODEL_KEY = "the-key-of-the-model";
+const DEFAULT_VALUES = parse(readFileSync(`${CHART}/values.yaml`, "utf8"));
+export const NATS_IMAGE = CLUSTER === "node" ? "localhost/nats" : DEFAULT_VALUES.nats.image;
+
+const MODEL_KEY = "the-key-of-the-model";
 
 /** An entry for `workers`, with the tools `charge` and, idempotent, `look_up`. */
 export const LEDGER_WORKER = {
@@ -27,7 +32,7 @@ const small = { resources: { requests: { cpu: "10m" } } };
 const BASE_VALUES = {
   image: IMAGES.paddock,
   sandbox: { image: IMAGES.sandbox, ...small },
-  nats: { ...small, ...(CLUSTER === "node" && { image: "localhost/nats", reloaderImage: "localhost/node" }) },
+  nats: { ...small, image: NATS_IMAGE, ...(CLUSTER === "node" && { reloaderImage: "localhost/node" }) },
   gateway: small,
   controller: small,
   workerDefaults: small,
@@ -119,7 +124,7 @@ class Release {
 
   async connect() {
     await this.kubectl("wait", "pod/companion", "--for=condition=Ready", "--timeout=2m");
-    this.#tunnel = await openTunnel(this.namespace);
+    this.#tunnel ??= await openTunnel(this.namespace);
     this.key = (await this.keys())[0].key;
     this.api = client(`http://${await this.reachService(`${this.name}-gateway`, 8080)}`, this.key);
     this.witness = client(`http://${await this.reachService("companion", 8081)}`, "");
@@ -147,6 +152,12 @@ class Release {
       pod: metadata.name,
     });
     return Promise.all((await this.pods("gateway")).map(clientOf));
+  }
+
+  /** Runs `kubectl paddock`, and gives `{status, stdout, stderr}`. */
+  plugin(command, args = [], input = "") {
+    const env = { PATH: `${import.meta.dirname}/bin:${process.env.PATH}` };
+    return attempt("kubectl", ["paddock", command, `--namespace=${this.namespace}`, ...args], { input, env });
   }
 
   logs(component) {

@@ -7,6 +7,7 @@ data:
 {{- end }}
 
 {{- define "paddock.natsConfig" -}}
+server_name: $POD_NAME
 port: 4222
 http_port: 8222
 pid_file: /run/nats/pid

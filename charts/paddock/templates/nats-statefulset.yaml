@@ -23,7 +23,7 @@ spec:
       containers:
         - name: nats
           image: {{ quote $nats.image }}
-          args: [--config, /etc/nats/nats.conf, --name, $(POD_NAME)]
+          args: [--config, /etc/nats/nats.conf]
           {{- include "paddock.container" . | nindent 10 }}
           env: [{name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}]
           ports:

@@ -1,0 +1,190 @@
+/** Options that need what the test cluster lacks: rendered, and checked by the API server where it knows the kind. */
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { parse, parseAllDocuments } from "yaml";
+import { parseDuration } from "../../src/protocol/duration.ts";
+import { keysFile } from "../../src/protocol/keys.ts";
+import { DEFAULTS } from "../../src/protocol/limits.ts";
+import { helm, kubectl } from "./kubectl.ts";
+import { CHART } from "./release.ts";
+
+async function render(values) {
+  const text = await helm("template", "p", CHART, "--namespace=default", "--values=-", {
+    input: JSON.stringify(values),
+  });
+  const objects = parseAllDocuments(text).flatMap((document) => document.toJS() ?? []);
+  const find = (kind, name) => objects.find((object) => object.kind === kind && object.metadata.name === name);
+  const container = (name) => find("Deployment", name).spec.template.spec.containers[0];
+  const env = (name) => Object.fromEntries(container(name).env.map((one) => [one.name, one.value ?? one.valueFrom]));
+  return { objects, find, container, env };
+}
+
+function expectAdmitted(...items) {
+  const input = JSON.stringify({ apiVersion: "v1", kind: "List", items });
+  const created = kubectl("create", "--dry-run=server", "--validate=strict", "--output=name", "--filename=-", {
+    input,
+  });
+  return expect(created.then((names) => names.split("\n"))).resolves.toHaveLength(items.length);
+}
+
+test("the chart passes helm's strict lint", async () => {
+  expect(await helm("lint", "--strict", "--kube-version=1.30.0", CHART)).toContain("0 chart(s) failed");
+});
+
+test("the chart's defaults are the program's, and its libraries are the image's", () => {
+  const { limits, sandbox } = parse(readFileSync(`${CHART}/values.yaml`, "utf8"));
+  const { fileSize, fileQuota, ...durations } = limits;
+  for (const [name, text] of Object.entries(durations)) expect(parseDuration(text), name).toBe(DEFAULTS[name]);
+  expect([fileSize, fileQuota]).toEqual([
+    `${DEFAULTS.fileBytes / 2 ** 20}Mi`,
+    `${DEFAULTS.fileQuotaBytes / 2 ** 30}Gi`,
+  ]);
+  const [direct] = readFileSync(`${CHART}/../../sandbox/requirements.txt`, "utf8").split("\n\n");
+  expect(sandbox.libraries).toEqual(direct.match(/^[\w-]+(?===)/gm));
+});
+
+test.concurrent.for([
+  [{ gateway: { replica: 3 } }, "replica"],
+  [{ limits: { idleTimeout: "270" } }, "idleTimeout"],
+  [{ nats: { replicas: 2 } }, "/nats/replicas"],
+  [{ upstream: { provider: "other" } }, "provider"],
+  [{ workers: { "a.>": { module: "w.ts" } } }, "a.>"],
+  [{ workers: { a: { module: "w.ts", mcp: { url: "http://mcp" } } } }, "/workers/a"],
+  [{ workers: { a: { mcp: { allow: ["x"] } } } }, "/workers/a/mcp"],
+  [{ workers: { a: { replicas: 1 } } }, "workers.a has nothing to run"],
+  [{ workers: { a: { module: "w.ts", autoscaling: { kind: "hpa", minReplicas: 0 } } } }, "only keda scales to zero"],
+  [{ keys: [{ name: "a" }, { name: "a" }] }, "the name a is used twice"],
+  [{ sandbox: { namespace: "default" } }, "sandbox.namespace must differ"],
+  [{ nats: { external: { url: "nats://nats" } } }, "no login on the external NATS"],
+  [{ gateway: { ingress: { enabled: true } } }, "gateway.ingress.host"],
+])("%j is refused, naming the cause", async ([values, cause], { expect }) => {
+  await expect(render(values)).rejects.toThrow(cause);
+});
+
+test("keys with every setting make a file that the gateway reads", async () => {
+  const limits = { containers: 5, requestsPerMinute: 1_000_000, callsPerSecond: 0.5 };
+  const entry = { name: "team", tenant: "sales", toolsets: ["a"], defaultToolsets: ["a"], limits };
+  const { find } = await render({ keys: [entry] });
+  const file = keysFile.parse(JSON.parse(atob(find("Secret", "p-keys").data["keys.json"])));
+  expect(file.keys).toEqual([{ ...entry, key: expect.stringMatching(/^paddock-\w{40}$/) }]);
+});
+
+test("with existing Secrets and a seed, two renderings are the same", async () => {
+  const values = { existingSecrets: { keys: "my-keys", signing: "mine" }, nats: { passwordSeed: "s".repeat(32) } };
+  const [first, second] = await Promise.all([render(values), render(values)]);
+  expect(first.objects).toEqual(second.objects);
+  expect(first.find("Service", "p-gateway").metadata.annotations["paddock.dev/keys-secret"]).toBe("my-keys");
+  for (const name of ["p-gateway", "p-controller"]) {
+    expect(first.env(name).PADDOCK_SECRET).toEqual({ secretKeyRef: { name: "mine", key: "secret" } });
+  }
+});
+
+test.for(["bedrock", "vertex", "foundry"])("the gateway alone gets the settings for %s", async (provider) => {
+  const annotations = { "example.com/identity": "paddock" };
+  const { find, env, container } = await render({
+    upstream: { provider, existingSecret: "model", env: { REGION: "north" } },
+    gateway: { serviceAccountAnnotations: annotations, podLabels: { "example.com/use": "true" } },
+    workers: { a: { module: "w.ts" } },
+  });
+  expect(env("p-gateway")).toMatchObject({ PADDOCK_UPSTREAM: provider, REGION: "north" });
+  expect(container("p-gateway").envFrom).toEqual([{ secretRef: { name: "model" } }]);
+  expect(JSON.stringify([container("p-controller"), container("p-worker-a")])).not.toMatch(/"model"|north/);
+  expect(find("ServiceAccount", "p-gateway").metadata.annotations).toEqual(annotations);
+  await expectAdmitted(find("Deployment", "p-gateway"), find("ServiceAccount", "p-gateway"));
+});
+
+test("autoscalers own the replica count of their workers", async () => {
+  const { find } = await render({
+    workers: {
+      busy: { module: "w.ts", replicas: 2, autoscaling: { kind: "hpa", maxReplicas: 4 } },
+      rare: { module: "w.ts", concurrency: 8, autoscaling: { kind: "keda", minReplicas: 0 } },
+      off: { module: "w.ts", replicas: 0 },
+    },
+  });
+  const replicas = ["busy", "rare", "off"].map((name) => find("Deployment", `p-worker-${name}`).spec.replicas);
+  expect(replicas).toEqual([undefined, undefined, 0]);
+  await expectAdmitted(find("HorizontalPodAutoscaler", "p-worker-busy"));
+  const metadata = {
+    natsServerMonitoringEndpoint: "p-nats.default.svc:8222",
+    account: "$G",
+    stream: "paddock-calls-rare",
+    consumer: "workers",
+    lagThreshold: "8",
+  };
+  expect(find("ScaledObject", "p-worker-rare").spec).toMatchObject({
+    scaleTargetRef: { name: "p-worker-rare" },
+    minReplicaCount: 0,
+    triggers: [{ type: "nats-jetstream", metadata }],
+  });
+});
+
+test("the Ingress exposes /v1 alone, and the ServiceMonitor finds gateway and controller", async () => {
+  const { find, objects } = await render({
+    gateway: { ingress: { enabled: true, host: "paddock.example.com", className: "nginx", tlsSecret: "tls" } },
+    serviceMonitor: { enabled: true, labels: { release: "prometheus" } },
+  });
+  const ingress = find("Ingress", "p-gateway");
+  expect(ingress.spec.rules[0].http.paths.map(({ path }) => path)).toEqual(["/v1"]);
+  await expectAdmitted(ingress, find("Service", "p-controller"));
+
+  const { metadata, spec } = find("ServiceMonitor", "p-metrics");
+  expect(metadata.labels.release).toBe("prometheus");
+  const [{ key, values }] = spec.selector.matchExpressions;
+  const scraped = objects.filter(({ kind, metadata }) => kind === "Service" && values.includes(metadata.labels[key]));
+  expect(scraped).toHaveLength(2);
+  const port = { name: spec.endpoints[0].port };
+  for (const service of scraped) {
+    expect(service).toMatchObject({ metadata: { labels: spec.selector.matchLabels }, spec: { ports: [port] } });
+  }
+});
+
+test("an MCP server's address, headers and lists reach its worker as they were written", async () => {
+  const mcp = {
+    url: "https://mcp.example.com/?a=1&b=#",
+    headers: { Authorization: 'x: "$(TOKEN)"' },
+    deny: ["a", "b"],
+  };
+  const { container, find } = await render({ workers: { 123: { mcp } } });
+  expect(container("p-worker-123").command.slice(3)).toEqual([
+    "--toolset=123",
+    "--deny=a,b",
+    `--url=${mcp.url}`,
+    '--header=Authorization: x: "$(TOKEN)"',
+  ]);
+  await expectAdmitted(find("Deployment", "p-worker-123"), find("PodDisruptionBudget", "p-worker-123"));
+});
+
+test.for([
+  ["password", "PADDOCK_NATS_PASSWORD"],
+  ["creds", "PADDOCK_NATS_CREDS_FILE"],
+  ["certificate", "PADDOCK_NATS_KEY_FILE"],
+])("on an external NATS with %s, each pod has its own login only", async ([auth, setting]) => {
+  const { objects, find, env } = await render({
+    nats: { external: { url: "tls://nats.example.com", auth, gatewaySecret: "login-of-gateway" } },
+    workers: { a: { module: "w.ts", natsSecret: "login-of-worker" } },
+  });
+  expect(objects.filter(({ metadata }) => metadata.name.startsWith("p-nats"))).toEqual([]);
+  expect(env("p-worker-a")).toHaveProperty(setting);
+  const deployments = [find("Deployment", "p-gateway"), find("Deployment", "p-worker-a")];
+  const logins = deployments.map((deployment) => [...new Set(JSON.stringify(deployment).match(/login-of-\w+/g))]);
+  expect(logins).toEqual([["login-of-gateway"], ["login-of-worker"]]);
+  await expectAdmitted(...deployments);
+});
+
+test("a pool takes what it does not set from `sandbox`", async () => {
+  const { find } = await render({
+    imagePullSecrets: ["registry"],
+    sandbox: { runtimeClassName: "gvisor" },
+    pools: { data: { replicas: 0, preload: ["pandas"], resources: { limits: { memory: "4Gi" } } } },
+  });
+  expect(find("SandboxPool", "data").spec).toMatchObject({
+    replicas: 0,
+    template: {
+      runtimeClassName: "gvisor",
+      imagePullSecrets: [{ name: "registry" }],
+      preload: ["pandas"],
+      resources: { limits: { cpu: "1", memory: "4Gi" } },
+    },
+  });
+  expect(find("SandboxPool", "default").spec.template.resources.limits.memory).toBe("1Gi");
+});

@@ -26,12 +26,12 @@ export function diagnose(pod: Pod, served: boolean, now: number): Diagnosis {
 
   const container = containerOf(pod);
   if (!container?.state.running || !pod.status.podIP) return { phase: "Pending", ...diagnoseWait(pod, now) };
-  if (conditionOf(pod, "Ready")?.status === "True") {
-    return { phase: "Running", reason: READY, message: "its pod accepts code" };
-  }
-  return container.started
+  // `started` is the probe's verdict, which the pod's conditions trail by up to a second.
+  if (!container.started) return { phase: "Running", reason: STARTING, message: "its pod is starting" };
+  // When a node stops reporting, Kubernetes withdraws its pods' Ready and leaves the rest as it was.
+  return conditionOf(pod, "Ready")?.status !== "True" && conditionOf(pod, "ContainersReady")?.status === "True"
     ? { phase: "Running", reason: "PodNotReady", message: "its pod is not ready, so its node may be unreachable" }
-    : { phase: "Running", reason: STARTING, message: "its pod is starting" };
+    : { phase: "Running", reason: READY, message: "its pod accepts code" };
 }
 
 export function diagnoseRefusal({ message }: KubeError): Diagnosis {

@@ -10,6 +10,12 @@ const pod = (status, metadata = {}) =>
     status,
   });
 const condition = (type, status, more = {}) => ({ conditions: [{ type, status, ...more }] });
+const readiness = (containers, whole) => ({
+  conditions: [
+    { type: "ContainersReady", status: containers },
+    { type: "Ready", status: whole },
+  ],
+});
 const waiting = (reason) => ({ podIP: "10.0.0.1", ...containerState({ waiting: { reason } }) });
 const running = (more) => ({ podIP: "10.0.0.1", ...containerState({ running: {} }, more) });
 const exited = (terminated) => ({ phase: "Failed", ...containerState({ terminated }) });
@@ -23,8 +29,9 @@ test.each([
   ["Pending", "ImageUnavailable", waiting("InvalidImageName")],
   ["Pending", "ContainerError", waiting("CreateContainerConfigError")],
   ["Running", "Starting", running({ started: false })],
-  ["Running", "Ready", { ...running({ started: true }), ...condition("Ready", "True") }],
-  ["Running", "PodNotReady", { ...running({ started: true }), ...condition("Ready", "False") }],
+  ["Running", "Ready", { ...running({ started: true }), ...readiness("True", "True") }],
+  ["Running", "Ready", { ...running({ started: true }), ...readiness("False", "False") }],
+  ["Running", "PodNotReady", { ...running({ started: true }), ...readiness("True", "False") }],
   ["Lost", "OutOfMemory", exited({ exitCode: 137, reason: "OOMKilled" })],
   ["Lost", "Evicted", { ...exited({ exitCode: 137 }), reason: "Evicted" }],
   ["Lost", "PodFailed", { phase: "Failed", reason: "OutOfpods" }],

@@ -50,7 +50,7 @@ function runKubelet(server) {
     if (image === "missing") return report(400, { podIP, ...containerState({ waiting: { reason: "ErrImagePull" } }) });
     if (image === "crashing") return report(400, containerState({ terminated: { exitCode: 1, message: "no filter" } }));
     report(400, { podIP, ...containerState({ running: {} }) });
-    report(1400, { conditions: [{ type: "Ready", status: "True" }] });
+    report(1400, containerState({ running: {} }, { started: true }));
   });
 }
 

@@ -50,8 +50,8 @@ test("claims take ready Sandboxes first, then starting ones, and are counted", a
 test("a cold claim has its address before the pod's probe has passed", async () => {
   const { gateway, pod } = await startWorld();
   const container = await gateway.claim();
-  const { podIP, conditions } = pod(container).status;
-  expect(conditions).toBeUndefined();
+  const { podIP, containerStatuses } = pod(container).status;
+  expect(containerStatuses[0].started).toBeUndefined();
   expect((await gateway.backend.endpoint(container.id, never)).address).toEqual({ host: podIP, port: 7070 });
 });
 

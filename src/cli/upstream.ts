@@ -1,10 +1,9 @@
-import { InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, type Option } from "commander";
 import type { ModelSettings } from "../gateway/messages-routes.ts";
 import { UPSTREAM_KINDS, type UpstreamKind } from "../messages/upstream/clients.ts";
-import { parseDuration } from "../protocol/duration.ts";
-import { messageOf } from "../protocol/errors.ts";
+import { duration, setting } from "./options.ts";
 
-const DEFAULT_TIMEOUT = "10m";
+const DEFAULT_TIMEOUT = 600_000;
 
 export interface UpstreamFlags {
   upstream?: UpstreamKind;
@@ -16,19 +15,10 @@ export interface UpstreamFlags {
 /** Where the model is. Credentials are no flags: each platform's SDK reads its own variables. */
 export function upstreamOptions(): Option[] {
   return [
-    new Option("--upstream <platform>", "where the model runs")
-      .env("PADDOCK_UPSTREAM")
-      .choices(UPSTREAM_KINDS)
-      .default("anthropic"),
-    new Option("--upstream-url <url>", "the model's base URL, in place of the platform's own")
-      .env("PADDOCK_UPSTREAM_URL")
-      .argParser(httpUrl),
-    new Option("--upstream-timeout <duration>", "how long the model may stay silent")
-      .env("PADDOCK_UPSTREAM_TIMEOUT")
-      .argParser(duration)
-      .default(parseDuration(DEFAULT_TIMEOUT), DEFAULT_TIMEOUT),
-    new Option("--require-beta-header [boolean]", "refuse code_execution_20250825 callers that lack their beta header")
-      .env("PADDOCK_REQUIRE_BETA_HEADER")
+    setting("--upstream <platform>", "where the model runs").choices(UPSTREAM_KINDS).default("anthropic"),
+    setting("--upstream-url <url>", "the model's base URL, in place of the platform's own").argParser(httpUrl),
+    duration("--upstream-timeout", "how long the model may stay silent", DEFAULT_TIMEOUT),
+    setting("--require-beta-header [boolean]", "refuse code_execution_20250825 callers that lack their beta header")
       .argParser(boolean)
       .preset("true"),
   ];
@@ -38,7 +28,7 @@ export async function modelSettings(flags: UpstreamFlags): Promise<ModelSettings
   return {
     kind: flags.upstream ?? "anthropic",
     url: flags.upstreamUrl || undefined,
-    timeout: flags.upstreamTimeout ?? parseDuration(DEFAULT_TIMEOUT),
+    timeout: flags.upstreamTimeout ?? DEFAULT_TIMEOUT,
     requireBetaHeader: flags.requireBetaHeader ?? false,
   };
 }
@@ -46,14 +36,6 @@ export async function modelSettings(flags: UpstreamFlags): Promise<ModelSettings
 function httpUrl(text: string): string {
   if (text === "" || (/^https?:\/\//.test(text) && URL.canParse(text))) return text;
   throw new InvalidArgumentError("It must be an http:// or https:// URL.");
-}
-
-function duration(text: string): number {
-  try {
-    return parseDuration(text);
-  } catch (error) {
-    throw new InvalidArgumentError(messageOf(error));
-  }
 }
 
 function boolean(text: string): boolean {

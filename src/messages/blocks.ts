@@ -27,7 +27,7 @@ export function fieldsOf(value: unknown): Fields {
 
 /** Whether this is a call that code made. The ID tells even when a client has stripped `caller`. */
 export function isCallFromCode(block: Block): boolean {
-  if (block.type === "tool_use" && isProgrammaticId(String(block.id))) return true;
+  if (block.type === "tool_use" && typeof block.id === "string" && isProgrammaticId(block.id)) return true;
   const caller = fieldsOf(block.caller).type;
   return typeof caller === "string" && caller.startsWith("code_execution_");
 }

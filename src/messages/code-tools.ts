@@ -28,6 +28,8 @@ export const TOOL_NAMES = {
   editor: "text_editor_code_execution",
 } as const satisfies Record<Language, string>;
 
+export const RESULT_TYPES = new Set(Object.values(TOOL_NAMES).map((name) => `${name}_tool_result`));
+
 /** One piece of code that the model asked for. The ID is its `server_tool_use` block's, and the relay's too. */
 export interface Run {
   id: string;
@@ -50,7 +52,7 @@ export function runOf(block: Block): Run | undefined {
 }
 
 export function isRunResult(block: Block): boolean {
-  return block.type.endsWith("code_execution_tool_result");
+  return RESULT_TYPES.has(block.type);
 }
 
 export function newRunId(): string {

@@ -91,9 +91,9 @@ class Translation {
   }
 
   #visible(block: Block): Block {
-    const run = runOf(block);
+    const entry = this.entries.at(-1) as Entry;
+    const run = entry.message.role === "assistant" ? runOf(block) : undefined;
     if (run) {
-      const entry = this.entries.at(-1) as Entry;
       entry.unfinished.set(run.id, run);
       this.#entryOfRun.set(run.id, entry);
     }

@@ -24,7 +24,7 @@ export class Reply {
   #opening: NodeJS.Timeout | undefined;
 
   constructor(model: string, sink?: EventSink) {
-    this.#head = { id: `msg_${randomId(24)}`, type: "message", role: "assistant", model };
+    this.#head = { id: `msg_${randomId(24)}`, type: "message", role: "assistant", model, container: null };
     this.#sink = sink;
   }
 

@@ -3,19 +3,25 @@ import { z } from "zod";
 import { isContainerId } from "../containers/ids.ts";
 import { ApiError, parseRequest } from "../protocol/errors.ts";
 import { type Block, type Fields, fieldsOf, isCallFromCode, type Message } from "./blocks.ts";
-import { isCodeTool, isOwnRunId } from "./code-tools.ts";
+import { isCodeTool, isOwnRunId, RESULT_TYPES } from "./code-tools.ts";
 
-const ID_FIELDS = new Map([
-  ["tool_use", "id"],
-  ["server_tool_use", "id"],
-  ["tool_result", "tool_use_id"],
-  ["container_upload", "file_id"],
+const id = z.string().regex(/^[\w-]{1,256}$/, "must match ^[a-zA-Z0-9_-]{1,256}$");
+const use = z.object({ id, name: z.string() });
+const result = z.object({ tool_use_id: id });
+
+/** The fields that Paddock reads, by block type. The rest are the upstream's to judge. */
+const BLOCK_SHAPES = new Map<string, z.ZodType>([
+  ["text", z.object({ text: z.string() })],
+  ["tool_use", use],
+  ["server_tool_use", use],
+  ["tool_result", result],
+  ["container_upload", z.object({ file_id: id })],
+  ...[...RESULT_TYPES].map((type) => [type, result] as const),
 ]);
 
 const block = z.looseObject({ type: z.string() }).superRefine((block, context) => {
-  const field = ID_FIELDS.get(block.type);
-  if (field === undefined || (typeof block[field] === "string" && /^[\w-]{1,256}$/.test(block[field]))) return;
-  context.addIssue({ code: "custom", path: [field], message: "must be a string that matches ^[a-zA-Z0-9_-]{1,256}$" });
+  const [issue] = BLOCK_SHAPES.get(block.type)?.safeParse(block).error?.issues ?? [];
+  if (issue) context.addIssue({ code: "custom", path: issue.path, message: issue.message });
 });
 
 const message = z.object({

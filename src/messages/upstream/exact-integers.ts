@@ -25,7 +25,10 @@ export function withExactIntegers(client: BaseAnthropic): BaseAnthropic {
     (step): Middleware =>
       (request, next, context) => {
         if (typeof request.body !== "string" || !request.body.includes(MARK)) return next(request);
-        return step({ ...request, body: Buffer.from(request.body.replace(MARKED, "$1")) }, next, context);
+        const headers = new Headers(request.headers);
+        // AWS's signer would keep the hash of the masked body.
+        headers.delete("x-amz-content-sha256");
+        return step({ ...request, headers, body: Buffer.from(request.body.replace(MARKED, "$1")) }, next, context);
       },
   );
   return Object.assign(client, { backendMiddleware: () => [...steps, ...restoring] });

@@ -2,6 +2,7 @@
 
 import json
 import struct
+from collections.abc import Iterator
 from typing import Any
 
 MIB = 1024 * 1024
@@ -12,8 +13,9 @@ READ_BYTES = 64 * 1024
 Header = dict[str, Any]
 
 _LENGTHS = struct.Struct(">II")
+_PREFIX = _LENGTHS.size
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-_from_json = json.JSONDecoder().decode
+_from_json = json.JSONDecoder().raw_decode
 
 
 class ProtocolError(Exception):
@@ -47,26 +49,38 @@ class FrameReader:
         self.max_body = max_body
         self._buffer = bytearray()
 
-    def feed(self, data: bytes) -> None:
+    def feed(self, data: bytes) -> Iterator[Frame]:
+        """Yields each frame that the data completes. A change of the limits holds from the next frame on."""
+        if len(data) > _PREFIX and not self._buffer:
+            # Most reads are one whole frame, which need not be copied.
+            header_bytes, body_bytes = self._lengths(data)
+            if len(data) == _PREFIX + header_bytes + body_bytes:
+                yield _parse(data, header_bytes)
+                return
         self._buffer += data
+        while len(self._buffer) >= _PREFIX:
+            header_bytes, body_bytes = self._lengths(self._buffer)
+            end = _PREFIX + header_bytes + body_bytes
+            if len(self._buffer) < end:
+                return
+            raw = bytes(memoryview(self._buffer)[:end])
+            del self._buffer[:end]
+            yield _parse(raw, header_bytes)
 
-    def next(self) -> Frame | None:
-        buffer = self._buffer
-        if len(buffer) < _LENGTHS.size:
-            return None
-        header_bytes, body_bytes = _LENGTHS.unpack_from(buffer)
-        if header_bytes > self.max_header or body_bytes > self.max_body:
+    def _lengths(self, data: bytes | bytearray) -> tuple[int, int]:
+        lengths = _LENGTHS.unpack_from(data)
+        if lengths[0] > self.max_header or lengths[1] > self.max_body:
             raise ProtocolError("a frame is too large")
-        body_start = _LENGTHS.size + header_bytes
-        end = body_start + body_bytes
-        if len(buffer) < end:
-            return None
-        raw = bytes(memoryview(buffer)[:end])
-        del buffer[:end]
-        try:
-            header = _from_json(raw[_LENGTHS.size : body_start].decode())
-        except (ValueError, RecursionError) as error:
-            raise ProtocolError("a frame's header is not JSON") from error
-        if not isinstance(header, dict) or not isinstance(header.get("type"), str):
-            raise ProtocolError("a frame has no type")
-        return Frame(header, memoryview(raw)[body_start:], raw)
+        return lengths
+
+
+def _parse(raw: bytes, header_bytes: int) -> Frame:
+    body_start = _PREFIX + header_bytes
+    try:
+        text = raw[_PREFIX:body_start].decode()
+        header, end = _from_json(text)
+    except (ValueError, RecursionError) as error:
+        raise ProtocolError("a frame's header is not JSON") from error
+    if end != len(text) or type(header) is not dict or type(header.get("type")) is not str:
+        raise ProtocolError("a frame's header is not one object with a type")
+    return Frame(header, memoryview(raw)[body_start:], raw)

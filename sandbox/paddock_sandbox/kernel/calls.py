@@ -104,7 +104,7 @@ class Calls:
         if not self._channel.reading.acquire(blocking=False):
             return
         try:
-            for frame in self._channel.receive_ready():
+            for frame in self._channel.receive(wait=False):
                 if frame.header["type"] == "expired":
                     self._expire(loop, frame.header["calls"])
                     continue

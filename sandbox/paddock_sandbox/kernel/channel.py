@@ -1,8 +1,11 @@
 import os
 import socket
 import threading
+from collections.abc import Iterable
 
 from ..frames import READ_BYTES, Frame, FrameReader
+
+_DONT_WAIT = int(socket.MSG_DONTWAIT)
 
 
 class Channel:
@@ -19,29 +22,18 @@ class Channel:
     def send(self, frame: bytes) -> None:
         self._socket.sendall(frame)
 
-    def receive(self) -> Frame:
-        while not (frame := self._reader.next()):
-            self._fill(0)
-        return frame
-
-    def receive_ready(self) -> list[Frame]:
+    def receive(self, wait: bool) -> Iterable[Frame]:
+        """The frames that one read completes."""
         try:
-            self._fill(_DONT_WAIT)
+            data = self._socket.recv(READ_BYTES, 0 if wait else _DONT_WAIT)
         except BlockingIOError:
-            return []
-        return list(iter(self._reader.next, None))
-
-    def _fill(self, flags: int) -> None:
-        data = self._socket.recv(READ_BYTES, flags)
+            return ()
         if not data:
             os._exit(1)
-        self._reader.feed(data)
+        return self._reader.feed(data)
 
     def _disconnect(self) -> None:
         """A forked child gets a silent socket under the same number, as the loops that it inherits still watch it."""
         silent, self._silent_peer = socket.socketpair()
         with silent:
             os.dup2(silent.fileno(), self.fd, inheritable=False)
-
-
-_DONT_WAIT = int(socket.MSG_DONTWAIT)

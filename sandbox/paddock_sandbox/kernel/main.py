@@ -41,10 +41,16 @@ def main(preload: list[str]) -> NoReturn:
 
 
 def _next_start(channel: Channel) -> Frame:
-    """Skips results that crossed the end of their run."""
-    while (frame := channel.receive()).header["type"] != "start":
-        if frame.header["type"] == "reap":
-            with suppress(ChildProcessError):
-                while os.waitpid(-1, os.WNOHANG)[0]:
-                    pass
-    return frame
+    """Skips results that crossed the end of their run. Nothing follows `start` until the code makes a call."""
+    while True:
+        for frame in channel.receive(wait=True):
+            if frame.header["type"] == "start":
+                return frame
+            if frame.header["type"] == "reap":
+                _reap_children()
+
+
+def _reap_children() -> None:
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass

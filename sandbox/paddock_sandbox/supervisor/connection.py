@@ -83,10 +83,11 @@ class Connection:
         if not data:
             self._fail(None)
             return
-        self.reader.feed(data)
         try:
-            while not self.closed and (frame := self.reader.next()):
+            for frame in self.reader.feed(data):
                 self._on_frame(frame)
+                if self.closed:
+                    return
         except ProtocolError as error:
             self._fail(error)
 

@@ -10,19 +10,25 @@ _MAX_READ_BYTES = 8 * 1024 * 1024
 _NAMES_TOLD = 5
 
 
-@contextmanager
-def own_folder(path: str) -> Iterator[int]:
+def open_folder(path: str) -> int:
     """Opens a folder in the workspace, after putting it back if code removed, replaced or locked it."""
     try:
-        fd = os.open(path, _FOLDER)
+        return os.open(path, _FOLDER)
+    except FileNotFoundError:
+        pass
     except OSError:
         with suppress(OSError):
             os.chmod(os.path.dirname(path), 0o755)
         with suppress(OSError):
             os.unlink(path)
-        os.makedirs(path, exist_ok=True)
-        os.chmod(path, 0o755)
-        fd = os.open(path, _FOLDER)
+    os.makedirs(path, exist_ok=True)
+    os.chmod(path, 0o755)
+    return os.open(path, _FOLDER)
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[int]:
+    fd = open_folder(path)
     try:
         yield fd
     finally:
@@ -53,7 +59,7 @@ class Upload:
         self._name = name
         self._draft = f".upload-{os.urandom(8).hex()}"
         self._size = 0
-        with own_folder(input_dir) as folder:
+        with _opened(input_dir) as folder:
             self._fd = os.open(self._draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644, dir_fd=folder)
             self._folder = os.dup(folder)
 
@@ -87,14 +93,14 @@ class OutputFiles:
 
     def collect(self, limit: int, tell: Callable[[str], None]) -> None:
         try:
-            with own_folder(self._output_dir) as folder:
+            with _opened(self._output_dir) as folder:
                 names = sorted(os.listdir(folder))
                 if not names:
                     return
                 self._folder = os.dup(folder)
                 os.fchmod(folder, 0o755)
             self._list(names, limit, tell)
-            with own_folder(self._archive) as archive:
+            with _opened(self._archive) as archive:
                 os.rename(self._output_dir, self._archived_as, dst_dir_fd=archive)
             os.mkdir(self._output_dir)
         except OSError as error:
@@ -117,7 +123,7 @@ class OutputFiles:
         if self._folder is None:
             return
         os.close(self._folder)
-        with suppress(OSError), own_folder(self._archive) as archive:
+        with suppress(OSError), _opened(self._archive) as archive:
             _remove(self._archived_as, archive)
 
     def _list(self, names: list[str], limit: int, tell: Callable[[str], None]) -> None:

@@ -35,6 +35,8 @@ class Guard:
         self._cgroup = memory.CgroupMeter.find(self._limit) if processes.contained else None
         self._kills_seen = self._cgroup.kills() if self._cgroup else 0
         self._folders = memory.memory_backed(("/dev/shm", "/tmp", settings.workspace)) if processes.contained else []
+        self._newest_cleared = 0
+        self._remaining: set[int] = set()
         self._running = False
         self._interval = _SHORTEST_INTERVAL
         self.out_of_memory = f"ran out of memory (the limit is {self._limit // MIB} MiB)"
@@ -53,7 +55,13 @@ class Guard:
         return self._kills_seen > seen
 
     def clear_crowd(self) -> set[int]:
-        """Leaves room for the next run's processes. Returns those that remain."""
+        """Leaves room for the next run's processes. Returns those that remain, and perhaps some that have exited."""
+        newest = self._processes.newest_pid()
+        if not newest or newest != self._newest_cleared:
+            self._newest_cleared, self._remaining = newest, self._clear_crowd()
+        return self._remaining
+
+    def _clear_crowd(self) -> set[int]:
         pids = self._processes.pids()
         if not self._max_processes:
             return pids
@@ -68,7 +76,9 @@ class Guard:
         return self._processes.pids()
 
     def _look(self) -> None:
-        pids = self._processes.pids() if self._running else self.clear_crowd()
+        if not self._running:
+            self.clear_crowd()
+        pids = self._processes.pids()
         self._interval = _LONGEST_INTERVAL
         if self._limit:
             used = self._used(pids)

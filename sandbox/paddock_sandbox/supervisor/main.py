@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 from . import linux, seccomp
@@ -28,6 +29,7 @@ class Supervisor:
         os.chdir(settings.workspace)
         self._settings = settings
         self._listener = bind(settings.listen)
+        _close_inherited(keep=self._listener.fileno())
         # Code runs under the same UID. This keeps it out of the supervisor's memory and descriptors.
         linux.prctl(linux.PR_SET_DUMPABLE, 0)
         linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
@@ -82,6 +84,14 @@ class Supervisor:
         """When PID 1 exits, Linux does this."""
         if not self._processes.contained:
             self._processes.kill_all()
+
+
+def _close_inherited(keep: int) -> None:
+    """A descriptor that leaked from whatever started Paddock would be a way out, past every other layer."""
+    for fd in map(int, os.listdir("/proc/self/fd")):
+        if fd > 2 and fd != keep:
+            with suppress(OSError):  # One was the listing's own.
+                os.close(fd)
 
 
 def _refuse_to_start(reason: str) -> NoReturn:

@@ -31,6 +31,7 @@ class Processes:
         # As PID 1, every process in sight is the sandbox's. Otherwise only descendants are.
         self.contained = os.getpid() == 1
         self._settings = settings
+        self._loadavg = os.open("/proc/loadavg", os.O_RDONLY)
         self._listeners: dict[int, ExitListener] = {}
         self._exited: list[tuple[ExitListener, int]] = []
 
@@ -61,6 +62,11 @@ class Processes:
         for pid in family:
             family += children.pop(pid, [])
         return set(family[1:])
+
+    def newest_pid(self) -> int:
+        """It changes whenever a process or a thread is made. Where Linux is emulated it may be 0, for unknown."""
+        fields = os.pread(self._loadavg, 128, 0).split()
+        return int(fields[-1]) if fields else 0
 
     def kill_all(self, spare: Collection[int] = ()) -> int:
         """Returns how many were killed, once they are dead. Listeners hear of it on a later turn."""

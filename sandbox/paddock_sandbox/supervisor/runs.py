@@ -1,12 +1,13 @@
 """The sandbox's one live run, and its recent ones."""
 
+import os
 from collections import deque
 from contextlib import suppress
 
 from ..frames import MIB, Frame, ProtocolError
 from .command_job import CommandJob, bash_command, editor_command
 from .execution import Execution
-from .folders import OutputFiles, own_folder
+from .folders import OutputFiles, open_folder
 from .guard import Guard
 from .job import Job
 from .kernel_process import Kernel, PythonJob
@@ -29,6 +30,7 @@ class Runs:
         self._kernel = kernel
         self._guard = Guard(reactor, settings, processes, kernel, self._tell)
         self._finished: dict[str, Run] = {}
+        self._sizes: deque[int] = deque()
         self._serial = 0
         # What the supervisor did on its own account. The next result to be made reports it.
         self._notices: deque[str] = deque(maxlen=8)
@@ -43,13 +45,11 @@ class Runs:
         job, max_files = self._job(start), limits["files"]
         self._serial += 1
         run = Run(start.header["run"], limits["outputBytes"], OutputFiles(self._settings.output_dir, self._serial))
-        earlier = self._processes.pids()
-        if len(earlier) > 1:
-            earlier = self._guard.clear_crowd()
+        earlier = self._guard.clear_crowd()
         for folder in (self._settings.input_dir, self._settings.output_dir):
             # Code must run even on a full disk, or nothing could ever free it.
-            with suppress(OSError), own_folder(folder):
-                pass
+            with suppress(OSError):
+                os.close(open_folder(folder))
 
         def kill_spawned() -> None:
             self._processes.kill_all(spare=earlier | {self._kernel.pid})
@@ -86,9 +86,9 @@ class Runs:
 
         self.live = None
         self._finished[run.id] = run
-        while len(self._finished) > KEPT_RUNS or (
-            len(self._finished) > 1 and sum(each.size() for each in self._finished.values()) > KEPT_BYTES
-        ):
+        self._sizes.append(run.size())
+        while len(self._sizes) > KEPT_RUNS or (len(self._sizes) > 1 and sum(self._sizes) > KEPT_BYTES):
+            self._sizes.popleft()
             self._finished.pop(next(iter(self._finished))).files.discard()
         self.on_finished()
 

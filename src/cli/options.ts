@@ -6,6 +6,8 @@ import { formatSize, parseSize } from "../protocol/size.ts";
 
 export function setting(flags: string, description: string): Option {
   const option = new Option(flags, description);
+  // Commander would read `--no-worker-timeout` as the opposite of a `--worker-timeout`.
+  option.negate = false;
   return option.env(`PADDOCK_${option.name().toUpperCase().replaceAll("-", "_")}`);
 }
 

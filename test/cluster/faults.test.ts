@@ -81,7 +81,7 @@ test("NATS restarted: a call in flight gets its result or a clear error, and nev
   await release.kill(`${release.name}-nats-0`);
   expect(await call.printed).toMatch(new RegExp(`^${call.digest}$|outcome is unknown`));
   await release.rolledOut("nats");
-  for (const { message } of await failures()) expect(message).toMatch(/outcome is unknown|NATS/);
+  for (const { message } of await failures()) expect(message).toContain("outcome is unknown");
   expect(await call.runs()).toHaveLength(1);
   await expect.poll(ledgerState).toMatchObject({ workers: 2 });
 });

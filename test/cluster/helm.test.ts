@@ -1,7 +1,7 @@
 /** One release's life, from an empty cluster to its uninstall. Each test carries on from the one before. */
 import { cp, mkdtemp, readFile, rm, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from "vitest";
 import { attempt, get, kubectl } from "./kubectl.ts";
 import { CHART, CRDS, install } from "./release.ts";
 
@@ -20,7 +20,8 @@ beforeAll(async () => {
   // Deleting the CRDs would take any other release's objects with them.
   const pools = async () =>
     (await attempt("kubectl", ["get", "sandboxpools", "--all-namespaces", "--output=name"])).stdout;
-  await expect.poll(pools, { message: "this file needs a cluster with no other release" }).toBe("");
+  const expectNone = async () => expect(await pools(), "this file needs a cluster with no other release").toBe("");
+  await vi.waitFor(expectNone, { timeout: 60_000, interval: 250 });
   await kubectl("delete", "crd", ...CRDS, "--ignore-not-found");
   release = await install("helm", { ...SMALL, keys: KEYS });
 });

@@ -1,5 +1,6 @@
 /** Hostile code, and a hostile supervisor, beside the ledger's load: which must not notice either. */
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { checkHostileCase, ENDLESS_CASES, HOSTILE_CASES } from "../sandbox/hostile-cases.ts";
 import { startLoad } from "./ledger.ts";
 import { IMAGES, install } from "./release.ts";
 
@@ -8,13 +9,34 @@ let load;
 beforeAll(async () => {
   release = await install("hostile", {
     gateway: { replicas: 1 },
-    pools: { hostile: { image: IMAGES.fixtures, replicas: 3 } },
+    sandbox: { replicas: 3 },
+    pools: {
+      small: { replicas: 0, resources: { limits: { memory: "128Mi" } } },
+      hostile: { image: IMAGES.fixtures, replicas: 2 },
+    },
   });
   load = await startLoad(release, { lanes: 2, restMs: 200 });
 });
 afterAll(async () => {
   await load?.halt();
   await release?.uninstall();
+});
+
+async function survives({ pool, ...hostileCase }) {
+  const container = await checkHostileCase(release.api.execute, hostileCase, { pool });
+  await release.api.ok("DELETE", `/v1/containers/${container}`);
+}
+
+describe("a container works on after", () => {
+  // The limits must be seen to hold just past their values, before anything pushes hard on them.
+  beforeAll(async () => {
+    const forks = "import os, time\nfor _ in range(300):\n    if os.fork() == 0: time.sleep(60); os._exit(0)";
+    await survives({ code: forks, result: { stderr: expect.stringContaining("BlockingIOError") } });
+    const result = { stderr: expect.stringContaining("ran out of memory") };
+    await survives({ pool: "small", code: "hoard = [b'x' * 2**24 for _ in range(10)]", result, losesVariables: true });
+  });
+
+  test.for(HOSTILE_CASES)("$name", survives);
 });
 
 describe("a supervisor that sends", () => {
@@ -54,4 +76,14 @@ test("the neighbours noticed nothing, and no pod restarted", async () => {
   expect((await load.stop()).failures).toEqual([]);
   const containers = (await release.get("pods")).flatMap(({ status }) => status.containerStatuses);
   expect(containers.filter(({ restartCount }) => restartCount > 0)).toEqual([]);
+});
+
+describe("with a short time limit, a container works on after", () => {
+  beforeAll(async () => {
+    await release.upgrade({ limits: { executionTimeout: "4s" } });
+    // An open connection to the Service may still lead to the old gateway.
+    [release.api] = await release.gateways();
+  });
+
+  test.concurrent.for(ENDLESS_CASES)("$name", survives);
 });

@@ -5,7 +5,7 @@
 import { createHash, randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { expect } from "vitest";
+import { expect, vi } from "vitest";
 
 const STEPS_PER_CONTAINER = 40;
 const CONFIRM = { name: "confirm", input_schema: { type: "object", properties: { id: { type: "string" } } } };
@@ -117,8 +117,10 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
 
   async function progress() {
     const wanted = lanes.map(({ steps }) => steps + 2);
-    const stuck = () => (lanes.every(({ steps }, i) => steps >= wanted[i]) ? [] : ["stuck", ...failures.slice(-3)]);
-    await expect.poll(stuck, { timeout: 90_000, interval: 50 }).toEqual([]);
+    const flowing = () => lanes.every(({ steps }, index) => steps >= wanted[index]);
+    await vi.waitUntil(flowing, { timeout: 90_000 }).catch(() => {
+      throw new Error(`the load is stuck: ${JSON.stringify([...failures.slice(-3), ...violations.slice(-3)])}`);
+    });
   }
 
   async function halt() {
@@ -177,5 +179,6 @@ async function expectNothingLeaked(release, api) {
       ...names(({ kind, metadata }) => kind === "Pod" && !sandboxes.includes(metadata.name)),
     ];
   };
-  await expect.poll(leftovers, { timeout: 60_000, message: "leaked Sandboxes and pods" }).toEqual([]);
+  const expectNone = async () => expect(await leftovers(), "leaked Sandboxes and pods").toEqual([]);
+  await vi.waitFor(expectNone, { timeout: 60_000, interval: 250 });
 }

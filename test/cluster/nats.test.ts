@@ -51,11 +51,13 @@ describe("on three servers", () => {
     const form = new FormData();
     form.set("file", new File(["kept three times"], "copy.txt"));
     const upload = { method: "POST", headers: { "x-api-key": release.key }, body: form };
-    const { id } = await (await fetch(`${release.api.url}/v1/files`, upload)).json();
+    const uploaded = await fetch(`${release.api.url}/v1/files`, upload);
+    expect(uploaded.status).toBe(200);
+    const { id } = await uploaded.json();
     const load = await startLoad(release, { lanes: 2 });
     onTestFinished(load.halt);
 
-    // The server that leads the toolset's queue, kept down.
+    // The one that leads the toolset's queue.
     const monitor = await release.reachService(`${release.name}-nats`, 8222);
     const { account_details } = await (await fetch(`http://${monitor}/jsz?streams=true`)).json();
     const { cluster } = account_details
@@ -65,7 +67,7 @@ describe("on three servers", () => {
     await release.kill(cluster.leader);
 
     await load.progress();
-    for (const { message } of (await load.stop()).failures) expect(message).toMatch(/outcome is unknown|NATS/);
+    for (const { message } of (await load.stop()).failures) expect(message).toContain("outcome is unknown");
     await expect.poll(() => release.api.ok("GET", `/v1/files/${id}/content`)).toBe("kept three times");
   });
 });

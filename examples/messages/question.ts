@@ -2,7 +2,7 @@
 import Anthropic from "@anthropic-ai/sdk";
 
 export const client = new Anthropic({
-  baseURL: process.env.PADDOCK_URL ?? "http://localhost:8080",
+  baseURL: process.env.PADDOCK_URL ?? "http://127.0.0.1:8080",
   apiKey: process.env.PADDOCK_API_KEY ?? "paddock dev needs no key",
 });
 

@@ -10,7 +10,7 @@ const EXPIRED = "The container expired.";
 const TOUCH_INTERVAL_MS = { least: 50, most: 30_000 };
 
 export class HeldContainer {
-  /** What the response names. It may be lost, but not expired. */
+  /** It may be lost, but not expired. */
   current: Container | undefined;
   readonly #runner: Runner;
   readonly #caller: Caller;
@@ -18,6 +18,8 @@ export class HeldContainer {
   /** Set while the container cannot run code. `why` is a sentence. */
   #gone: { id: string; why: string } | undefined;
   #notice = "";
+  #lacksFiles = false;
+  #reserved = false;
   /** One that this request made, and that the client cannot know of before the response ends. */
   #made: Container | undefined;
 
@@ -36,18 +38,26 @@ export class HeldContainer {
     if (found && !found.lost && fresh.length > 0) await this.#runner.upload(this.#caller, found, fresh);
   }
 
+  /** What the response names. */
+  get named(): Pick<Container, "id" | "expiresAt"> | undefined {
+    return this.current ?? (this.#reserved && this.#gone ? { id: this.#gone.id, expiresAt: Date.now() } : undefined);
+  }
+
+  /** Names a container for code that the next request will run. One that is gone restarts then, with its notice. */
+  async reserve(): Promise<void> {
+    this.#reserved = true;
+    if (!this.#gone) await this.ready();
+  }
+
   /** A container that can run code, with the conversation's files in it. */
   async ready(): Promise<Container> {
-    if (this.current && !this.#gone) return this.current;
-    const container = await (this.#gone ? this.#restart(this.#gone) : this.#make());
-    this.#update(container.id, container);
-    for (const id of this.#uploads.earlier) {
-      // A file deleted since an earlier turn must not end the conversation.
-      await this.#runner.upload(this.#caller, container, [id]).catch((error) => {
-        if (!(error instanceof ApiError && error.status === 404)) throw error;
-      });
+    let container = this.current;
+    if (!container || this.#gone) {
+      container = await (this.#gone ? this.#restart(this.#gone) : this.#make());
+      this.#update(container.id, container);
+      this.#lacksFiles = true;
     }
-    if (this.#uploads.fresh.length > 0) await this.#runner.upload(this.#caller, container, this.#uploads.fresh);
+    if (this.#lacksFiles) await this.#copyFiles(container);
     return container;
   }
 
@@ -56,7 +66,7 @@ export class HeldContainer {
     if (step.status === "lost") this.#gone = { id: step.container.id, why: step.reason };
   }
 
-  /** A line for the next output, once, if the container was restarted. */
+  /** A line for the next run's result, once, if the container was restarted. */
   takeNotice(): string {
     const notice = this.#notice;
     this.#notice = "";
@@ -84,6 +94,17 @@ export class HeldContainer {
     await this.#runner
       .deleteContainer(this.#made)
       .catch((err) => this.#caller.log.warn({ err }, "container left to expire"));
+  }
+
+  async #copyFiles(container: Container): Promise<void> {
+    for (const id of this.#uploads.earlier) {
+      // A file deleted since an earlier turn must not end the conversation.
+      await this.#runner.upload(this.#caller, container, [id]).catch((error) => {
+        if (!(error instanceof ApiError && error.status === 404)) throw error;
+      });
+    }
+    await this.#runner.upload(this.#caller, container, this.#uploads.fresh);
+    this.#lacksFiles = false;
   }
 
   async #make(): Promise<Container> {

@@ -151,7 +151,7 @@ async function respond(
     restoreTooling,
   };
   try {
-    return reply.finish(await runModelLoop(context, turn), container.current);
+    return reply.finish(await runModelLoop(context, turn), container.named);
   } catch (error) {
     await container.abandon();
     throw error;

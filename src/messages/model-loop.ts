@@ -71,7 +71,7 @@ async function act(context: LoopContext, { runs, callsClient, ending }: Sampled)
     return ending;
   }
   if (callsClient) {
-    await context.container.ready();
+    await context.container.reserve();
     return toolUse;
   }
   return (await runInOrder(context, runs)) ? toolUse : undefined;

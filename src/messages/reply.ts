@@ -74,7 +74,7 @@ export class Reply {
   }
 
   /** Ends the stream, and gives the whole message. */
-  finish({ delta: stop, ...extras }: Ending, held: Container | undefined): Fields {
+  finish({ delta: stop, ...extras }: Ending, held: Pick<Container, "id" | "expiresAt"> | undefined): Fields {
     const container = held ? { id: held.id, expires_at: new Date(held.expiresAt).toISOString() } : null;
     const delta = { stop_sequence: null, stop_details: null, ...stop, container };
     this.#open();

@@ -10,11 +10,13 @@ import type { ToolPlan } from "./tool-plan.ts";
 
 const NO_TOOLS: RunTools = { client: [], worker: [], forbidden: [] };
 
-/** What a paused run keeps for a continuation that leaves its tools out. */
+/** What a paused run keeps for its continuations, which may leave their tools out. */
 export interface Memo {
   tools: ToolPlan["declared"];
   toolsets: string[] | undefined;
   callerType: string;
+  /** What the result must tell the model first, however many requests later it comes. */
+  notice: string;
 }
 
 export interface RunContext {
@@ -25,7 +27,12 @@ export interface RunContext {
 }
 
 /** Resolves to whether the run paused. */
-export async function startRun(context: RunContext, run: Run, tools: RunTools, memo: Memo): Promise<boolean> {
+export async function startRun(
+  context: RunContext,
+  run: Run,
+  tools: RunTools,
+  kept: Omit<Memo, "notice">,
+): Promise<boolean> {
   const { runner, caller, container, reply } = context;
   const source = sourceOf(run);
   if (typeof source !== "string") {
@@ -34,15 +41,19 @@ export async function startRun(context: RunContext, run: Run, tools: RunTools, m
   }
   reply.openSoon();
   try {
+    const ready = await container.ready();
+    const memo = { ...kept, notice: container.takeNotice() };
+    // The editor's results have no stderr to carry the notice.
+    if (memo.notice && run.language === "editor") throw new ApiError(503, `${memo.notice}The editor did nothing.`);
     const step = await runner.start(caller, {
-      container: await container.ready(),
+      container: ready,
       id: run.id,
       language: run.language,
       source,
       replace: true,
       ...(run.language === "python" ? { tools, memo } : { tools: NO_TOOLS }),
     });
-    return report(context, run, step, memo.callerType);
+    return report(context, run, step, memo);
   } catch (error) {
     // A busy or unreachable container is the tool's failure, and the model hears of it. The rest are the request's.
     if (!(error instanceof ApiError && (error.status === 409 || error.status >= 500))) throw error;
@@ -65,7 +76,7 @@ export async function resumeRun(context: RunContext, paused: PausedRun): Promise
   const held = container.current;
   const resuming = held && runner.resume(caller, { container: held, id: run.id, results, onAccepted });
   const step = await resuming?.finally(() => reply.cancelOpening());
-  if (step) return { paused: report(context, run, step, memo?.callerType), memo };
+  if (step) return { paused: report(context, run, step, memo), memo };
 
   const why = held
     ? "This code was no longer running when its tool's result came."
@@ -74,21 +85,15 @@ export async function resumeRun(context: RunContext, paused: PausedRun): Promise
   return { paused: false };
 }
 
-function report(
-  { container, reply }: RunContext,
-  run: Run,
-  step: Step,
-  callerType = "code_execution_20260120",
-): boolean {
+function report({ container, reply }: RunContext, run: Run, step: Step, memo: Memo | undefined): boolean {
   container.record(step);
   if (step.status === "paused") {
-    const caller = { type: callerType, tool_id: run.id };
+    const caller = { type: memo?.callerType, tool_id: run.id };
     for (const { id, name, input } of step.calls) reply.add({ type: "tool_use", id, name, input, caller });
   } else if (step.status === "lost") {
     reply.add(errorBlock(run, "unavailable", step.reason));
   } else {
-    const notice = run.language === "editor" ? "" : container.takeNotice();
-    reply.add(resultBlock(run, { ...step.result, stderr: notice + step.result.stderr }));
+    reply.add(resultBlock(run, { ...step.result, stderr: (memo?.notice ?? "") + step.result.stderr }));
   }
   return step.status === "paused";
 }

@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { call, python, say } from "../support/scripted-model.ts";
+import { call, edit, python, say } from "../support/scripted-model.ts";
 import {
   answersTo,
   ask,
@@ -163,13 +163,18 @@ test("a new turn replaces a run that the client walked away from", async () => {
   expect(outcomesOf(response)[0].stdout).toBe("next\n");
 });
 
-test("the answer to a direct call carries a turn on though its container is gone", async () => {
-  paddock.model.play([python("kept = 1")], [call("notify", { key: "a" })], [python("print(2)")], repeat);
+test.each([
+  ["code", [python("print(2)")]],
+  ["code that pauses", [python(ONE_LOOKUP)]],
+  ["code beside a direct call", [python("print(2)"), call("notify", { key: "b" })]],
+  ["an edit", [edit({ command: "create", path: "a.txt", file_text: "a" })]],
+])("a turn goes on though its container went during a direct call, and %s tells the model", async (_, next) => {
+  paddock.model.play([python("kept = 1")], [call("notify", { key: "a" })], next, repeat);
   const asked = await paddock.create(ask());
   await paddock.client.delete(`/v1/containers/${asked.container.id}`);
-  const response = await paddock.create(follow(ask(), asked, answersTo(asked)));
-  expect(response.container.id).toBe(asked.container.id);
-  expect(response.content.at(-1).text).toMatch(/^2\n.*restarted empty/s);
+  const { responses, last } = await converse(paddock.create, follow(ask(), asked, answersTo(asked)));
+  for (const { container } of responses) expect(container.id).toBe(asked.container.id);
+  expect(last.content.at(-1).text).toContain("restarted empty");
 });
 
 test("code whose container is deleted under it gets unavailable, and the next code a fresh one", async () => {
@@ -186,10 +191,10 @@ test("code whose container is deleted under it gets unavailable, and the next co
 });
 
 describe("history as real clients send it", () => {
-  const edited = (params, edit) => ({
+  const edited = (params, change) => ({
     ...params,
     messages: params.messages.map((message) =>
-      Array.isArray(message.content) ? { ...message, content: message.content.map(edit) } : message,
+      Array.isArray(message.content) ? { ...message, content: message.content.map(change) } : message,
     ),
   });
 
@@ -200,7 +205,7 @@ describe("history as real clients send it", () => {
       "abort_reason",
       (block) => (block.content?.stdout ? { ...block, content: { abort_reason: null, ...block.content } } : block),
     ],
-  ])("with %s reads the same to the model", async (_, edit) => {
+  ])("with %s reads the same to the model", async (_, change) => {
     paddock.model.play(
       [python(THREE_LOOKUPS)],
       [call("notify", { key: "d" })],
@@ -208,11 +213,11 @@ describe("history as real clients send it", () => {
       [say("Bye.")],
       [say("Bye.")],
     );
-    const { last, params } = await converse((each) => paddock.create(edited(each, edit)), ask());
+    const { last, params } = await converse((each) => paddock.create(edited(each, change)), ask());
     const next = follow(params, last, "More.");
     await paddock.create(next);
     const plain = lastSent();
-    await paddock.create(edited(next, edit));
+    await paddock.create(edited(next, change));
     expect(lastSent()).toEqual(plain);
     expect(JSON.stringify(plain.messages)).toContain("A B C");
   });

@@ -36,7 +36,9 @@ export class Upstream {
   }
 
   async *sample(call: ModelCall, body: Fields): AsyncGenerator<StreamEvent> {
-    yield* eventsOf(await this.post(call, "/v1/messages", body), call.onUsage);
+    // The SDK leaves a listener on each signal that it is given, so one request's samplings do not share theirs.
+    const signal = AbortSignal.any([call.signal]);
+    yield* eventsOf(await this.post({ ...call, signal }, "/v1/messages", body), call.onUsage);
   }
 
   /** Resolves once a good status has come. `raw` is `body` as the client sent it, if it is unchanged. */

@@ -1,6 +1,14 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { headers, type JetStreamClient, type JetStreamManager, type NatsConnection, nanos, StorageType } from "nats";
+import {
+  DiscardPolicy,
+  headers,
+  type JetStreamClient,
+  type JetStreamManager,
+  type NatsConnection,
+  nanos,
+  StorageType,
+} from "nats";
 import { z } from "zod";
 import { ApiError } from "../protocol/errors.ts";
 import { randomId } from "../protocol/ids.ts";
@@ -40,7 +48,18 @@ export class Bucket {
   }
 
   async ensure(retention: number, replicas: number): Promise<void> {
-    await this.#js.views.os(this.#name, { storage: StorageType.File, ttl: nanos(retention), replicas });
+    if (await orNothing(this.#manager.streams.info(this.#stream))) return;
+    // The client's `views.os` sends fields that current servers refuse.
+    await this.#manager.streams.add({
+      name: this.#stream,
+      subjects: [this.#chunks(">"), `$O.${this.#name}.M.>`],
+      storage: StorageType.File,
+      discard: DiscardPolicy.New,
+      allow_rollup_hdrs: true,
+      allow_direct: true,
+      max_age: nanos(retention),
+      num_replicas: replicas,
+    });
   }
 
   async bytes(): Promise<number> {

@@ -14,9 +14,8 @@ const RESULT_BATCH = { count: 5000, bytes: 1024 * 1024 };
 
 type FrameOf<T> = Extract<SupervisorFrame, { type: T }>;
 
-export type LegEnd =
-  | { header: FrameOf<"done" | "attached" | "refused">; body: Buffer }
-  | { header: FrameOf<"released">; pending: PendingCall[] };
+/** The frame that ended the leg, or the calls that it paused for. */
+export type LegEnd = Frame | { header: FrameOf<"released">; pending: PendingCall[] };
 
 export interface LegOptions extends Omit<OpenCallsOptions, "onResult" | "onAdmitted"> {
   link: Link;
@@ -60,7 +59,7 @@ export class Leg implements LinkListener {
   /** Sends the frame that sets the run going, and resolves when this link no longer drives it. */
   drive(header: RelayFrame, ...body: Buffer[]): Promise<LegEnd> {
     const { link, signal } = this.#options;
-    const cancel = () => this.cancel();
+    const cancel = () => this.#cancel();
     return new Promise((resolve, reject) => {
       signal.throwIfAborted();
       signal.addEventListener("abort", cancel);
@@ -87,7 +86,7 @@ export class Leg implements LinkListener {
     if (this.#results.length >= RESULT_BATCH.count || this.#resultBytes >= RESULT_BATCH.bytes) this.#flush();
   }
 
-  cancel(): void {
+  #cancel(): void {
     if (this.#state !== "driving") return;
     this.#enter("cancelling");
     this.#calls.close();

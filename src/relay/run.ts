@@ -110,10 +110,7 @@ export class Run {
   async cancel(): Promise<Progress | undefined> {
     const note = await this.#attach();
     if (!note) return undefined;
-    const leg = this.#newLeg(NO_PAST, undefined);
-    const end = leg.drive({ type: "resume", stream: false });
-    leg.cancel();
-    return this.#conclude(await end);
+    return this.#conclude(await this.#link.exchange({ type: "cancel" }));
   }
 
   /** To be called now and then. */

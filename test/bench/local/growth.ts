@@ -1,0 +1,65 @@
+import assert from "node:assert/strict";
+import { compare, interleave, median, report } from "../measure.ts";
+import { gathered } from "./calls.ts";
+import { pauses } from "./messages.ts";
+import { memoryOf, peakGrowth, withRig } from "./rig.ts";
+
+/** Time on one warm rig. Memory on a new rig each time, since a process that has grown does not shrink again. */
+async function tenfold(title, size, measure, rounds) {
+  const sidesOf = (side) => ({
+    [size.toLocaleString("en")]: () => side(size),
+    [(size / 10).toLocaleString("en")]: () => side(size / 10),
+  });
+  const times = await withRig((rig) =>
+    interleave(
+      rounds,
+      sidesOf((amount) => measure(rig, amount)),
+    ),
+  );
+  compare(`${title}, time for ten times as much`, times, { atMost: 12 });
+  const growth = (amount) =>
+    withRig(async (rig) => {
+      await rig.run("await double(1)");
+      return peakGrowth(rig.dev, () => measure(rig, amount));
+    });
+  compare(
+    `${title}, peak memory for ten times as much`,
+    await interleave(2, sidesOf(growth), 0),
+    { atMost: 12 },
+    "MiB",
+  );
+}
+
+export const calls = () =>
+  tenfold("Gathered calls", 10_000, async ({ run }, count) => (await run(gathered(count))).ms, 10);
+
+export const result = () =>
+  tenfold(
+    "Bytes in one result",
+    10_000_000,
+    async ({ run }, size) => (await run(`assert await fill(${size}) == "x" * ${size}`)).ms,
+    20,
+  );
+
+/** Each request carries the whole history, so what must stay linear is one continuation, at the end of it. */
+export const history = () =>
+  tenfold(
+    "Pauses in a history",
+    1000,
+    async (rig, count) => (await pauses(rig, count + 10)).slice(-10).map(({ ms }) => ms),
+    2,
+  );
+
+export const soak = () =>
+  withRig(async ({ dev, run }) => {
+    const resident = [];
+    for (let thousands = 1; thousands <= 200; thousands++) {
+      await run(gathered(1000));
+      resident.push(memoryOf(dev.process.pid, "VmRSS"));
+    }
+    assert.match(await dev.ok("GET", "/metrics"), /paddock_tool_calls_total\{toolset="bench",outcome="ok"\} 200000\n/);
+    const at = (thousands) => median(resident.slice(thousands - 20, thousands));
+    for (const thousands of [20, 50, 100, 150, 200])
+      report(`Gateway memory after ${thousands},000 calls`, at(thousands), " MiB");
+    report("Growth over the last 100,000", at(200) / at(100), "×", { atMost: 1.1 });
+  });

@@ -1,0 +1,8 @@
+/** `npm run bench [-- MEASURE...]`: Paddock in local mode, each measure against its baseline. The model is scripted. */
+import { runMeasures } from "../measure.ts";
+import { gather, sequential } from "./calls.ts";
+import { hundred, print } from "./containers.ts";
+import { calls, history, result, soak } from "./growth.ts";
+import { bytes, passthrough, pause } from "./messages.ts";
+
+await runMeasures({ sequential, gather, print, pause, passthrough, calls, result, history, bytes, hundred, soak });

@@ -1,6 +1,7 @@
 """The framing of `src/protocol/link.ts`, which the supervisor also speaks to its kernel."""
 
 import json
+import signal
 import struct
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,8 @@ MIB = 1024 * 1024
 MAX_HEADER_BYTES = 4 * MIB
 MAX_BODY_BYTES = 72 * MIB
 READ_BYTES = 64 * 1024
+# The one message that is no frame. It is not SIGINT, which `os.system` ignores while it waits.
+INTERRUPT_SIGNAL = signal.SIGRTMAX - 1
 
 Header = dict[str, Any]
 

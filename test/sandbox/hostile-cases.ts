@@ -146,7 +146,7 @@ export const ENDLESS_CASES = [
   { name: "an endless subprocess", code: "import os\nwhile True: os.system('sleep 120')", result: INTERRUPTED },
   {
     name: "an endless loop that catches interrupts",
-    code: "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\nwhile True: pass",
+    code: "import time\nwhile True:\n    try: time.sleep(120)\n    except BaseException: pass",
     result: KILLED,
     losesVariables: true,
   },

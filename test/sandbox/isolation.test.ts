@@ -112,6 +112,22 @@ for call in (lambda: libc.syscall(425, 1, 0), lambda: libc.ptrace(0, 0, 0, 0), l
     expect((await bash("rm big")).returnCode).toBe(0);
   });
 
+  test("tells a command that it ran out of memory", async () => {
+    const { returnCode, stderr } = await bash(
+      `python3 -c "import time; held = [b'x' * 2**24 for _ in range(24)]; time.sleep(40)"`,
+    );
+    expect([returnCode, stderr]).toEqual([137, expect.stringContaining("The command ran out of memory")]);
+  });
+
+  test("deletes files that leave no memory to run code in, and says so", async () => {
+    const { stderr } = await bash(
+      "head -c 127M /dev/zero > big; head -c 63M /dev/zero > /tmp/big; head -c 15M /dev/zero > /dev/shm/big; mkdir many; cd many; seq 40000 | xargs touch; sleep 40",
+    );
+    expect(stderr).toMatch(/The files in \/tmp were deleted.*ran out of memory/s);
+    expect((await bash("rm -r big many")).returnCode).toBe(0);
+    expect((await link.run("print(1)")).stdout).toBe("1\n");
+  });
+
   test("counts memory that forked processes share once", async () => {
     const { stdout, stderr } = await link.run(`import multiprocessing, time
 held = b'x' * 100 * 2**20

@@ -1,10 +1,11 @@
-"""Turns the supervisor's SIGINT into KeyboardInterrupt, so that stopping a run need not cost its variables."""
+"""Turns the supervisor's signal into KeyboardInterrupt, so that stopping a run need not cost its variables."""
 
 import signal
 import sys
 import threading
 from types import FrameType
 
+from ..frames import INTERRUPT_SIGNAL
 from . import calls
 from .tracebacks import CODE_PREFIX
 
@@ -15,11 +16,9 @@ class Interrupts:
     def __init__(self) -> None:
         self.armed = False
         self._earlier_threads: set[int] = set()
-        signal.signal(signal.SIGINT, self._on_signal)
+        signal.signal(INTERRUPT_SIGNAL, self._on_signal)
 
     def arm(self) -> None:
-        # An earlier run may have replaced the handler.
-        signal.signal(signal.SIGINT, self._on_signal)
         self._earlier_threads = _threads_in_code()
         self.armed = True
 

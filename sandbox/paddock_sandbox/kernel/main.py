@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import sys
@@ -24,6 +25,8 @@ def main(preload: list[str]) -> NoReturn:
         except Exception as error:
             sys.exit(f"Could not preload {module}: {error}.")
     sys.argv = [""]
+    # What has been imported is here to stay, so collections need not walk it.
+    gc.freeze()
     sys.path.insert(0, "")
 
     try:

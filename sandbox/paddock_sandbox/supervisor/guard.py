@@ -17,7 +17,7 @@ from .settings import Settings
 # About the fastest that code can fill memory. It decides how soon to look again.
 _BYTES_PER_SECOND = 4096 * MIB
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL, _RESTING_INTERVAL = 0.004, 0.25, 2.0
-_KERNEL_BYTES = 32 * MIB
+_ROOM_TO_RUN = 48 * MIB
 
 
 class Guard:
@@ -38,21 +38,24 @@ class Guard:
         self._newest_cleared = 0
         self._remaining: set[int] = set()
         self._running = False
+        # Whether a process has been killed for memory since the last run began.
+        self._starved = False
         self._interval = _SHORTEST_INTERVAL
-        self.out_of_memory = f"ran out of memory (the limit is {self._limit // MIB} MiB)"
+        self._out_of_memory = f"ran out of memory (the limit is {self._limit // MIB} MiB)"
         reactor.schedule(self._look, _LONGEST_INTERVAL)
 
     def run_started(self) -> None:
-        self._running = True
+        self._running, self._starved = True, False
         self._reactor.schedule_by(self._look, self._interval)
 
     def run_ended(self) -> None:
         self._running = False
 
-    def killed_by_linux(self) -> bool:
-        """Whether Linux has killed a process for memory since this was last asked."""
-        seen, self._kills_seen = self._kills_seen, self._cgroup.kills() if self._cgroup else 0
-        return self._kills_seen > seen
+    def explain_kill(self) -> str | None:
+        """Why a process got a SIGKILL, if the reason was memory."""
+        if self._cgroup and (kills := self._cgroup.kills()) > self._kills_seen:
+            self._kills_seen, self._starved = kills, True
+        return self._out_of_memory if self._starved else None
 
     def clear_crowd(self) -> set[int]:
         """Leaves room for the next run's processes. Returns those that remain, and perhaps some that have exited."""
@@ -65,9 +68,10 @@ class Guard:
         pids = self._processes.pids()
         if not self._max_processes:
             return pids
-        kernel_threads = thread_count(self._kernel.pid)
-        if kernel_threads > self._max_processes * 3 // 4:
-            self._kernel.kill(f"was stopped because the code left {kernel_threads} threads running")
+        if (threads := thread_count(self._kernel.pid)) > self._max_processes * 3 // 4:
+            self._tell(self._kernel.retire(f"was stopped because the code left {threads} threads running"))
+            self._processes.kill_all()
+            return set()
         if sum(thread_count(pid) for pid in pids - {self._kernel.pid}) <= self._max_processes // 2:
             return pids
         if killed := self._processes.kill_all(spare={self._kernel.pid}):
@@ -100,14 +104,16 @@ class Guard:
 
     def _free_memory(self, pids: set[int]) -> None:
         """Spares the kernel, and so the variables, if other processes hold more than it does."""
+        self._starved = True
         others = sum(map(memory.resident_bytes, pids - {self._kernel.pid}))
         if others > memory.resident_bytes(self._kernel.pid):
             self._processes.kill_all(spare={self._kernel.pid})
-            self._tell(f"The container {self.out_of_memory}, so its subprocesses were killed.")
+            self._tell(f"The container {self._out_of_memory}, so its subprocesses were killed.")
             return
-        self._kernel.kill(self.out_of_memory)
+        self._kernel.kill(self._out_of_memory)
         self._processes.kill_all()
         for folder in self._folders:
-            if self._used(set()) + _KERNEL_BYTES > self._ceiling and memory.folder_bytes(folder) > MIB:
+            room = self._ceiling - sum(map(memory.folder_bytes, self._folders))
+            if room < _ROOM_TO_RUN and memory.folder_bytes(folder) > MIB:
                 empty_folder(folder)
                 self._tell(f"The files in {folder} were deleted: they are kept in memory, and left none to run code.")

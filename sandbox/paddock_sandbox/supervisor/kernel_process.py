@@ -8,7 +8,7 @@ import signal
 import socket
 from collections.abc import Callable
 
-from ..frames import Frame, ProtocolError, encode
+from ..frames import INTERRUPT_SIGNAL, Frame, ProtocolError, encode
 from .connection import Connection
 from .job import JobListener, Outcome
 from .output import Capture, OutputPipes
@@ -33,6 +33,7 @@ class Kernel:
         self._processes = processes
         self._command = python_command("kernel", *preload)
         self._ready = False
+        self._was_ready = False
         self._has_state = False
         self._cause: str | None = None
         self._untold_loss: str | None = None
@@ -40,7 +41,7 @@ class Kernel:
         self._unsent_start: bytes | None = None
 
     def launch(self) -> None:
-        self._ready, self._has_state, self._cause = False, False, None
+        self._ready, self._was_ready, self._has_state, self._cause = False, False, False, None
         self._complaints = Capture(4096)
         self._pipes = OutputPipes(self._reactor)
         self._pipes.redirect(None, self._complaints.write)
@@ -79,7 +80,7 @@ class Kernel:
         elif force:
             self.kill("did not stop when it was interrupted")
         else:
-            send_signal(self.pid, signal.SIGINT)
+            send_signal(self.pid, INTERRUPT_SIGNAL)
 
     def kill(self, cause: str | None) -> None:
         """`cause` completes the sentence "The Python process ..."."""
@@ -88,6 +89,12 @@ class Kernel:
             self._ready = False
             self._channel.close()
             send_signal(self.pid, signal.SIGKILL)
+
+    def retire(self, cause: str) -> str:
+        """Kills a kernel between runs, and leaves it to the caller to pass on the notice that this returns."""
+        self._has_state = False
+        self.kill(cause)
+        return f"The Python process {cause}. {VARIABLES_LOST}."
 
     def reap_children(self) -> None:
         """Zombies count against the process limit until their parent collects them."""
@@ -120,7 +127,7 @@ class Kernel:
         elif kind == "done" and running and type(code := frame.header.get("returnCode")) is int:
             self._end(Outcome(code & 0xFF, bytes(frame.body)))
         elif kind == "ready" and not self._ready:
-            self._ready = True
+            self._ready = self._was_ready = True
             self._reactor.cancel(self._on_start_overdue)
             self._pipes.redirect(None, None)
             self.on_ready()
@@ -139,7 +146,7 @@ class Kernel:
         self._channel.close()
         self._reactor.cancel(self._on_start_overdue)
         death = f"The Python process {self._describe_exit(code)}."
-        if not self._has_state:
+        if not self._was_ready:
             self._pipes.redirect(None, None)
             self._complaints.close(death)
             self._fail_to_start(self._complaints.text.decode().strip())
@@ -147,9 +154,10 @@ class Kernel:
         if self._listener and not self._unsent_start:
             epilogue = f"{death} {VARIABLES_LOST}.\n".encode()
             self._end(Outcome(code if code >= 0 else 128 - code, epilogue, variables_lost=True))
-        else:
+        elif self._has_state:
             self._untold_loss = f"Before this run: {death} {VARIABLES_LOST}.\n"
-        if not self.pid:
+        # One that died before it ran anything might do so again and again, so it is replaced only on demand.
+        if self._has_state or self._unsent_start:
             self.launch()
 
     def _describe_exit(self, code: int) -> str:

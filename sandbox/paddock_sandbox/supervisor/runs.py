@@ -32,9 +32,9 @@ class Runs:
         self._finished: dict[str, Run] = {}
         self._sizes: deque[int] = deque()
         self._serial = 0
-        # What the supervisor did on its own account. The next result to be made reports it.
+        # What the supervisor did on its own account. The next result that has a stderr reports it.
         self._notices: deque[str] = deque(maxlen=8)
-        kernel.explain_kill = self._explain_kill
+        kernel.explain_kill = self._guard.explain_kill
 
     def find(self, run_id: str) -> Run | None:
         return self.live if self.live and self.live.id == run_id else self._finished.get(run_id)
@@ -43,6 +43,7 @@ class Runs:
         """Makes the live run. Its job is yet to be started."""
         limits = start.header["limits"]
         job, max_files = self._job(start), limits["files"]
+        has_stderr = start.header["language"] != "editor"
         self._serial += 1
         run = Run(start.header["run"], limits["outputBytes"], OutputFiles(self._settings.output_dir, self._serial))
         earlier = self._guard.clear_crowd()
@@ -55,7 +56,7 @@ class Runs:
             self._processes.kill_all(spare=earlier | {self._kernel.pid})
 
         def finish() -> None:
-            self._finish(run, execution, max_files)
+            self._finish(run, execution, max_files, has_stderr)
 
         run.execution = execution = Execution(self._reactor, job, limits, run, kill_spawned, finish)
         self.live = run
@@ -72,15 +73,15 @@ class Runs:
                 command = editor_command(bytes(start.body), start.header["limits"]["outputBytes"])
             case _:
                 raise ProtocolError("the language is unknown")
-        return CommandJob(self._reactor, self._processes, command, self._explain_kill)
+        return CommandJob(self._reactor, self._processes, command, self._guard.explain_kill)
 
-    def _finish(self, run: Run, execution: Execution, max_files: int) -> None:
+    def _finish(self, run: Run, execution: Execution, max_files: int, has_stderr: bool) -> None:
         self._guard.run_ended()
         self._guard.clear_crowd()
         if execution.ending != "exited":
             self._kernel.reap_children()
         run.files.collect(max_files, self._tell)
-        while self._notices:
+        while self._notices and has_stderr:
             run.stderr.write_apart(f"{self._notices.popleft()}\n".encode())
         run.finish(execution)
 
@@ -95,6 +96,3 @@ class Runs:
     def _tell(self, notice: str) -> None:
         if notice not in self._notices:
             self._notices.append(notice)
-
-    def _explain_kill(self) -> str | None:
-        return self._guard.out_of_memory if self._guard.killed_by_linux() else None

@@ -12,7 +12,7 @@ import type { SandboxTemplate } from "./sandbox.ts";
 import { createScratch } from "./scratch.ts";
 
 const MiB = 1024 * 1024;
-export const DEFAULT_MEMORY_BYTES = 2048 * MiB;
+export const DEFAULT_MEMORY_BYTES = 1024 * MiB;
 const MIN_MEMORY_BYTES = 128 * MiB;
 
 export interface LocalBackendOptions {

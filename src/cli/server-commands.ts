@@ -11,7 +11,7 @@ export function serverCommands(): Command[] {
     setting("--python <path>", "the Python that sandboxes run, such as a virtual environment's"),
     names("--preload <modules>", "modules that sandboxes import while warm"),
     integer("--warm", "sandboxes kept ready", [0, 1000], 2),
-    size("--memory", "each sandbox's memory limit", 1024 ** 3),
+    size("--memory", "each sandbox's memory limit", DEFAULTS.sandboxMemoryBytes),
     setting("--data-dir <folder>", "keep uploaded files here between starts, not in a temporary folder"),
     new Option("--unsafe-no-isolation", "run code without bubblewrap, with all of your own access to files"),
     ...lifecycleOptions(),

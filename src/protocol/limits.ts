@@ -23,6 +23,7 @@ export const DEFAULTS = {
   executionTimeout: 300_000,
   callTimeout: 270_000,
   noWorkerTimeout: 60_000,
+  sandboxMemoryBytes: 1024 * MiB,
   fileBytes: 500 * MiB,
   fileQuotaBytes: 5 * 1024 * MiB,
   pool: "default",

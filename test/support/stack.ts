@@ -60,7 +60,14 @@ export async function startStack({ keys = [{ name: "main" }], gateways = 1, back
   async function addGateway() {
     const bus = await connectGatewayBus(nats, { ...options, replicas: 1, check: checkDefinitions });
     const authenticator = keysFromFile(keysPath, log);
-    const parts = { backend, bus, authenticator, registry: new Registry(), secret: "secret-of-the-tests", model: {} };
+    const parts = {
+      backend,
+      bus,
+      authenticator,
+      registry: new Registry(),
+      secret: "secret-of-the-tests",
+      model: settings.model ?? {},
+    };
     const gateway = await startGateway({ ...options, ...parts, host: "127.0.0.1", port: 0 });
     const url = `http://127.0.0.1:${gateway.port}`;
     const as = (name) => clientOf(url, { "x-api-key": keyOf(name) });

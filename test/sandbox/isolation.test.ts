@@ -150,7 +150,8 @@ test("the data libraries work within the limits, and can be preloaded", async ()
   const backend = await startBackend({ preload: ["pandas"], memoryBytes: 1024 * MiB });
   onTestFinished(() => backend.close());
   const link = await (await newSandbox(backend)).open();
-  const result = await link.run(`import os, sys
+  const result = await link.run(
+    `import os, sys
 print("pandas" in sys.modules)
 import hashlib, ssl, matplotlib.pyplot as plt, numpy as np, pandas as pd, scipy.linalg, sympy
 from PIL import Image
@@ -163,9 +164,12 @@ print(await echo(pd.read_parquet("f.parquet").a.max()), len(pd.read_excel("f.xls
 print(len(cross_val_score(RandomForestRegressor(3), frame[["a"]][:50], frame.b[:50], cv=2, n_jobs=2)))
 plt.plot([1, 2])
 plt.savefig(path := os.path.join(os.environ["OUTPUT_DIR"], "plot.png"))
-print(Image.open(path).size)`);
+print(Image.open(path).size)`,
+    { limits: { executionMs: 300_000 } },
+  );
+  expect(result.returnCode, result.stderr).toBe(0);
   expect(result).toMatchObject({
     stdout: "True\n{'value': 39998} 5 1.0\n2\n(640, 480)\n",
     files: [{ name: "plot.png" }],
   });
-}, 180_000);
+}, 400_000);

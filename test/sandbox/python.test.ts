@@ -122,6 +122,19 @@ describe("calls", () => {
     expect(await stdout(code)).toBe(`True (class_=..., city_name) Says "hello" \\n """; raise SystemExit # ''' é 😀`);
   });
 
+  test("help describes a tool", async () => {
+    expect(await stdout("help(say)")).toMatch(/say\(text, times=\.\.\.\)\n +Returns the text\./);
+  });
+
+  test("big integers and text reach the client unchanged, and come back so", async () => {
+    const tools = [{ name: "ask", input_schema: { type: "object" } }];
+    const paused = await dev.execute({ code: "print(await ask(n=2**64 + 1, text='é😀'))", container, tools });
+    expect(paused.tool_uses[0].input).toEqual({ n: 2n ** 64n + 1n, text: "é😀" });
+    const results = [{ type: "tool_result", tool_use_id: paused.tool_uses[0].id, content: "[9007199254740993]" }];
+    const { result } = await dev.ok("POST", `/v1/executions/${paused.id}/tool_results`, { results });
+    expect(result.stdout).toBe("[9007199254740993]\n");
+  });
+
   test("a tool that throws raises ToolError with its message", async () => {
     expect(await stdout("try: await fail()\nexcept ToolError as error: print(error)")).toBe("the database is on fire");
     const { stderr, return_code } = await run("await fail()");

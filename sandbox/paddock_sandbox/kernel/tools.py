@@ -83,6 +83,10 @@ class Tool:
         coroutine.__name__ = coroutine.__qualname__ = self.__name__
         return coroutine
 
+    def __get__(self, instance: object, owner: type | None = None) -> "Tool":
+        """Having this makes `help` describe a function, not this class."""
+        return self
+
     def __repr__(self) -> str:
         return f"<async function {self.__name__}{self.__signature__}>"
 

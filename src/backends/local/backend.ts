@@ -4,6 +4,7 @@ import type { Logger } from "pino";
 import type { Backend } from "../../containers/backend.ts";
 import type { LifecyclePolicy } from "../../containers/lifecycle.ts";
 import { messageOf } from "../../protocol/errors.ts";
+import { DEFAULTS } from "../../protocol/limits.ts";
 import { BUBBLEWRAP_ADVICE, bubblewrap, PACKAGE_PATH, WORKSPACE } from "./bubblewrap.ts";
 import { LocalContainers } from "./containers.ts";
 import { WarmPool } from "./pool.ts";
@@ -12,7 +13,6 @@ import type { SandboxTemplate } from "./sandbox.ts";
 import { createScratch } from "./scratch.ts";
 
 const MiB = 1024 * 1024;
-export const DEFAULT_MEMORY_BYTES = 1024 * MiB;
 const MIN_MEMORY_BYTES = 128 * MiB;
 
 export interface LocalBackendOptions {
@@ -33,7 +33,7 @@ export interface LocalBackendOptions {
 
 /** Resolves once a sandbox has been seen to start, and otherwise rejects with what to do. */
 export async function startLocalBackend(options: LocalBackendOptions): Promise<Backend> {
-  const { policy, log, now = Date.now, memoryBytes = DEFAULT_MEMORY_BYTES } = options;
+  const { policy, log, now = Date.now, memoryBytes = DEFAULTS.sandboxMemoryBytes } = options;
   if (process.platform !== "linux") {
     throw new Error("Local sandboxes need Linux. On this system, run Paddock in a Linux virtual machine or a cluster.");
   }

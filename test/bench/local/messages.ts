@@ -68,7 +68,7 @@ export const passthrough = () =>
           request({ stream: true, messages: [user("hi")] }),
           HEADERS,
         );
-        assert.match(text, /"hi".*message_stop/s);
+        assert.match(text, /"text":"h".*"text":"i".*message_stop/s);
         samples.push(firstByte);
       }
       return samples;

@@ -44,7 +44,7 @@ export class KubernetesBackend implements Backend {
   readonly policy: LifecyclePolicy;
   readonly synced: Promise<unknown>;
   readonly #closing = new AbortController();
-  readonly closed = this.#closing.signal;
+  readonly closed: AbortSignal = this.#closing.signal;
   readonly #secret: string;
   readonly #log: Logger;
   readonly #sandboxes: Mirror<Sandbox>;

@@ -19,6 +19,7 @@ import { Claims } from "./claims.ts";
 import { containerOf, endingBetween } from "./containers.ts";
 import { claimMetrics } from "./metrics.ts";
 import { untilRunning } from "./start.ts";
+import { Tickets } from "./tickets.ts";
 
 const LOOKUP_TIMEOUT = 3000;
 
@@ -46,20 +47,20 @@ export class KubernetesBackend implements Backend {
   readonly #closing = new AbortController();
   readonly closed: AbortSignal = this.#closing.signal;
   readonly #secret: string;
-  readonly #log: Logger;
   readonly #sandboxes: Mirror<Sandbox>;
   readonly #pools: Mirror<SandboxPool>;
   readonly #claims: Claims;
+  readonly #tickets: Tickets;
   readonly #activity: ActivityWriter;
   readonly #metrics: ReturnType<typeof claimMetrics>;
 
   constructor(api: ApiFactory, { namespace, secret, policy, log, registry }: KubernetesBackendOptions) {
     this.policy = policy;
     this.#secret = secret;
-    this.#log = log;
     this.#sandboxes = new Mirror(api(SANDBOX, namespace), log, this.closed);
     this.#pools = new Mirror(api(SANDBOX_POOL, namespace), log, this.closed);
     this.#claims = new Claims(this.#sandboxes, policy);
+    this.#tickets = new Tickets(this.#sandboxes);
     this.#activity = new ActivityWriter(this.#sandboxes, policy, log, this.closed);
     this.#metrics = claimMetrics(registry);
     this.synced = Promise.all([this.#sandboxes.synced, this.#pools.synced]);
@@ -74,9 +75,11 @@ export class KubernetesBackend implements Backend {
     const observe = this.#metrics.duration.startTimer();
     let start = "cold";
     try {
-      const sandbox = await this.#claims.acquire(claim).catch(unreachable("start a container"));
-      if (isReady(sandbox)) start = "warm";
-      const container = await this.#started(sandbox, signal);
+      const container = await this.#tickets.during(async (labels) => {
+        const sandbox = await this.#claims.acquire({ ...claim, labels }).catch(unreachable("start a container"));
+        if (isReady(sandbox)) start = "warm";
+        return this.#started(sandbox, signal);
+      });
       observe({ start });
       this.#metrics.claims.inc({ pool, start, outcome: "ok" });
       return container;
@@ -102,8 +105,11 @@ export class KubernetesBackend implements Backend {
     }
   }
 
+  /** Leaves out this gateway's claims under way, which their callers count. */
   list(): Container[] {
-    return this.#sandboxes.values().flatMap((sandbox) => this.#live(sandbox) ?? []);
+    return this.#sandboxes
+      .values()
+      .flatMap((sandbox) => (this.#tickets.isOpen(sandbox) ? [] : (this.#live(sandbox) ?? [])));
   }
 
   async touch(id: string): Promise<Container | undefined> {
@@ -113,7 +119,10 @@ export class KubernetesBackend implements Backend {
 
   async remove(id: string): Promise<void> {
     const sandbox = await this.#claimed(id);
-    if (sandbox) await this.#delete(sandbox).catch(unreachable("delete the container"));
+    if (!sandbox) return;
+    await this.#sandboxes
+      .delete(sandbox)
+      .catch((error) => lostRace(error) || unreachable("delete the container")(error));
   }
 
   async endpoint(id: string, signal: AbortSignal): Promise<Endpoint> {
@@ -141,7 +150,7 @@ export class KubernetesBackend implements Backend {
     this.#closing.abort();
   }
 
-  /** Waiting for the pod is activity, so a slow start costs no idle time. A failed one is cleared away. */
+  /** Waiting for the pod is activity, so a slow start costs no idle time. */
   async #started(sandbox: Sandbox, signal: AbortSignal): Promise<Container> {
     const { name } = sandbox.metadata;
     const keepAlive = setInterval(() => void this.#activity.record(name), activityInterval(this.policy));
@@ -151,11 +160,6 @@ export class KubernetesBackend implements Backend {
       const container = containerOf(this.#sandboxes.get(name));
       if (!container) throw new ApiError(503, "The container was deleted as it started.");
       return container;
-    } catch (error) {
-      await this.#delete(sandbox).catch((cause) => {
-        this.#log.warn({ sandbox: name, problem: messageOf(cause) }, "a failed claim's Sandbox is left to expire");
-      });
-      throw error;
     } finally {
       clearInterval(keepAlive);
     }
@@ -172,12 +176,6 @@ export class KubernetesBackend implements Backend {
     const cached = this.#sandboxes.get(sandboxName(id));
     const sandbox = cached?.spec.claim ? cached : await lookUp(this.#sandboxes, sandboxName(id));
     return sandbox?.spec.claim ? sandbox : undefined;
-  }
-
-  async #delete(sandbox: Sandbox): Promise<void> {
-    await this.#sandboxes.delete(sandbox).catch((error) => {
-      if (!lostRace(error)) throw error;
-    });
   }
 }
 

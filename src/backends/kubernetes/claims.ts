@@ -1,12 +1,10 @@
-import { LRUCache } from "lru-cache";
 import type { Claim } from "../../containers/backend.ts";
 import { newContainerId, sandboxName } from "../../containers/ids.ts";
 import { deadlinesAtClaim, expiryReason, type LifecyclePolicy } from "../../containers/lifecycle.ts";
 import { hasStatus, lostRace } from "../../kube/errors.ts";
 import type { Mirror } from "../../kube/mirror.ts";
 import { ApiError } from "../../protocol/errors.ts";
-import { randomId } from "../../protocol/ids.ts";
-import { formatTime, GROUP, isReady } from "../../protocol/resources.ts";
+import { formatTime, isReady } from "../../protocol/resources.ts";
 import {
   claimedLabels,
   claimPatch,
@@ -19,8 +17,8 @@ import { containerOf } from "./containers.ts";
 
 /** After losing this many races, starting a pod is likely quicker than looking further. */
 const MAX_ATTEMPTS = 8;
-/** Marks a Sandbox with the write that claimed it. */
-const TICKET_LABEL = `${GROUP}/ticket`;
+
+type LabelledClaim = Claim & { labels: Record<string, string> };
 
 /** Turns a claim into a claimed Sandbox, with one write that only one gateway can win. */
 export class Claims {
@@ -30,8 +28,6 @@ export class Claims {
   readonly #warm = new Map<string, Sandbox>();
   /** Versions that a claim here is trying for, or has lost. */
   readonly #taken = new WeakSet<Sandbox>();
-  /** Tickets of writes that failed here, but that may have taken effect or may yet. */
-  readonly #givenUp = new LRUCache<string, true>({ max: 10_000 });
 
   constructor(sandboxes: Mirror<Sandbox>, policy: LifecyclePolicy) {
     this.#sandboxes = sandboxes;
@@ -39,24 +35,21 @@ export class Claims {
     sandboxes.onChange((name, sandbox) => {
       if (sandbox && isWarm(sandbox) && !problemOf(sandbox)) this.#warm.set(name, sandbox);
       else this.#warm.delete(name);
-      this.#discardIfGivenUp(sandbox);
     });
   }
 
-  async acquire(claim: Claim): Promise<Sandbox> {
+  async acquire(claim: LabelledClaim): Promise<Sandbox> {
     if (claim.id) return this.#restart(claim, claim.id);
     return (await this.#takeWarm(claim)) ?? this.#create(claim, newContainerId());
   }
 
-  async #takeWarm(claim: Claim): Promise<Sandbox | undefined> {
+  async #takeWarm(claim: LabelledClaim): Promise<Sandbox | undefined> {
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const sandbox = this.#choose(claim.pool);
       if (!sandbox) break;
       this.#taken.add(sandbox);
       try {
-        return await this.#ticketed(sandbox.metadata.name, (ticket) =>
-          this.#sandboxes.patch(sandbox, claimPatch(sandbox, this.#terms(claim), ticket)),
-        );
+        return await this.#sandboxes.patch(sandbox, claimPatch(sandbox, this.#terms(claim), claim.labels));
       } catch (error) {
         if (lostRace(error)) continue;
         this.#taken.delete(sandbox);
@@ -73,34 +66,14 @@ export class Claims {
     return choices[Math.floor(Math.random() * choices.length)];
   }
 
-  #create(claim: Claim, id: string): Promise<Sandbox> {
+  #create(claim: LabelledClaim, id: string): Promise<Sandbox> {
     const terms = this.#terms(claim);
-    const name = sandboxName(id);
-    return this.#ticketed(name, (ticket) => {
-      const labels = { ...claimedLabels(claim.pool, terms), ...ticket };
-      return this.#sandboxes.create({ metadata: { name, labels }, spec: { pool: claim.pool, claim: terms } });
-    });
-  }
-
-  async #ticketed(name: string, write: (labels: Record<string, string>) => Promise<Sandbox>): Promise<Sandbox> {
-    const ticket = randomId(12);
-    try {
-      return await write({ [TICKET_LABEL]: ticket });
-    } catch (error) {
-      this.#givenUp.set(ticket, true);
-      this.#discardIfGivenUp(this.#sandboxes.get(name));
-      throw error;
-    }
-  }
-
-  /** Nobody was told of such a container. If deleting it fails too, it expires. */
-  #discardIfGivenUp(sandbox: Sandbox | undefined): void {
-    const ticket = sandbox?.metadata.labels?.[TICKET_LABEL];
-    if (ticket && this.#givenUp.delete(ticket)) this.#sandboxes.delete(sandbox).catch(() => {});
+    const metadata = { name: sandboxName(id), labels: { ...claimedLabels(claim.pool, terms), ...claim.labels } };
+    return this.#sandboxes.create({ metadata, spec: { pool: claim.pool, claim: terms } });
   }
 
   /** The old pod may still be terminating. The controller makes the new one when the name is free. */
-  async #restart(claim: Claim, id: string): Promise<Sandbox> {
+  async #restart(claim: LabelledClaim, id: string): Promise<Sandbox> {
     const inUse = () => new ApiError(409, `Container ${id} is in use, so it cannot be restarted.`);
     try {
       const old = await this.#sandboxes.fetch(sandboxName(id));

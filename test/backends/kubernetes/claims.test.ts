@@ -145,3 +145,12 @@ test.each([0, 1])("a claim whose answer is lost leaves nothing, with %i warm", a
   await pass(2000);
   expect(claimed()).toEqual([]);
 });
+
+test("a claim under way is listed by other gateways, and by its own once it is done", async () => {
+  const { gateway, addGateway } = await startWorld();
+  const other = await addGateway();
+  const claim = gateway.backend.claim(CLAIM, never);
+  await pass(100);
+  expect([gateway.backend.list().length, other.backend.list().length]).toEqual([0, 1]);
+  expect([await settle(claim)]).toEqual(gateway.backend.list());
+});

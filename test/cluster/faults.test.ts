@@ -89,8 +89,12 @@ test("NATS restarted: a call in flight gets its result or a clear error, and nev
 test("a toolset scaled to zero and back: calls wait, and none fails", async () => {
   const scale = (count) => release.kubectl("scale", `deployment/${release.name}-worker-ledger`, `--replicas=${count}`);
   await scale(0);
-  await expect.poll(ledgerState).toMatchObject({ workers: 0, backlog: 6 });
-  await scale(1);
+  try {
+    const everyLaneWaits = ({ workers, backlog }) => workers === 0 && backlog >= load.containers().length;
+    await expect.poll(ledgerState).toSatisfy(everyLaneWaits);
+  } finally {
+    await scale(1);
+  }
   expect(await failures()).toEqual([]);
 });
 

@@ -38,26 +38,26 @@ while [[ $# -gt 0 ]]; do
 done
 command+=(${arguments[@]+"${arguments[@]}"})
 
-# In the foreground, a command would hold back the traps until it ended.
-interruptibly() { "$@" & wait $!; }
+# In the foreground, a command would hold back the trap until it ended. With -m, each job is a process group.
+interruptibly() { "$@" </dev/null & wait $!; }
 
 on_own_cluster() {
   [[ -z $registry$tag ]] || fail "--registry and --tag go with --kubeconfig"
   $CLUSTER check
+  scripts/setup.sh $setup
+  set -m
   trap 'finish $?' EXIT
-  scripts/setup.sh $setup &
-  local setting_up=$!
+  trap 'exit 130' INT TERM HUP
   interruptibly $CLUSTER up
   test/cluster/images.sh sandbox &
   local building=$!
   interruptibly test/cluster/images.sh paddock fixtures
   wait $building
-  wait $setting_up
   interruptibly $CLUSTER run "${command[@]}"
 }
 
 finish() {
-  kill $(jobs -p) 2>/dev/null || true
+  for job in $(jobs -p); do kill -- "-$job" 2>/dev/null || true; done
   [[ $1 = 0 ]] || $CLUSTER run kubectl get pods --all-namespaces --request-timeout 5s >&2 || true
   $CLUSTER down
 }

@@ -37,7 +37,8 @@ except ToolError as error:
     print(error, end="")`;
   const printed = api.stdout(code, { toolsets: ["ledger"] }).catch((error) => error);
   const runs = () => runsOf(`${tool}/${id}`);
-  await expect.poll(runs, { interval: 50 }).toHaveLength(1);
+  const started = expect.poll(runs, { interval: 50 }).toHaveLength(1);
+  await Promise.race([started, printed.then((early) => expect.fail(`it ended before it was seen to run: ${early}`))]);
   return { printed, runs, digest: digest(tool, id), pod: (await runs())[0] };
 }
 
@@ -64,7 +65,7 @@ test("a gateway killed in mid-run: its requests fail at once, and their containe
   const [victim, survivor] = await release.gateways();
   const { id: container } = await survivor.ok("POST", "/v1/containers", {});
   await survivor.stdout("kept = 'still here'", { container });
-  const call = await slowCall("charge", 3000, {
+  const call = await slowCall("charge", 100_000, {
     stdout: (code, options) => victim.stdout(code, { ...options, container }),
   });
   await release.kill(victim.pod);

@@ -164,13 +164,14 @@ class Release {
     return this.kubectl("logs", `--selector=app.kubernetes.io/component=${component}`, "--tail=-1");
   }
 
-  /** Kills a pod and has it replaced. On the test node that is a bare SIGKILL; elsewhere SIGTERM comes 2 s before. */
+  /** Kills a pod and has it replaced. On the test node that is a bare SIGKILL; elsewhere SIGTERM comes a moment before. */
   async kill(pod) {
     if (CLUSTER === "node") {
       const [{ containerID }] = (await this.get("pod", pod)).status.containerStatuses;
       await run(`${import.meta.dirname}/node/cluster`, "crash", containerID.replace("containerd://", ""));
     }
-    await this.kubectl("delete", "pod", pod, "--grace-period=0", "--force");
+    // On the node, the container would restart in place while a graceful deletion waited.
+    await this.kubectl("delete", "pod", pod, ...(CLUSTER === "node" ? ["--grace-period=0", "--force"] : ["--now"]));
   }
 
   /** Waits until a component has all its replicas. */

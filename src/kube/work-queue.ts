@@ -27,10 +27,6 @@ export class WorkQueue {
     this.#options = options;
   }
 
-  get depth(): number {
-    return this.#waiting.size;
-  }
-
   add(key: string): void {
     if (this.#stopped) return;
     (this.#running.has(key) ? this.#again : this.#waiting).add(key);

@@ -6,9 +6,11 @@ import time
 
 from llm_sandbox import SandboxBackend, SandboxSession
 
+manifest = json.loads(sys.argv[1])
 session = SandboxSession(
     backend=SandboxBackend.KUBERNETES,
-    pod_manifest=json.loads(sys.argv[1]),
+    kube_namespace=manifest["metadata"]["namespace"],
+    pod_manifest=manifest,
     workdir="/tmp/sandbox",
     skip_environment_setup=True,
 )

@@ -42,6 +42,8 @@ export const scale = () =>
       assert.equal(sandboxes.length, count);
       assert.deepEqual(await names("pods"), sandboxes);
       if (count === large) {
+        // Node collects a burst's garbage some seconds after it.
+        await sleep(REST_SECONDS * 1000);
         const used = await read("process_cpu_seconds_total");
         await sleep(REST_SECONDS * 1000);
         cpuAtRest.push(((await read("process_cpu_seconds_total")) - used) / REST_SECONDS);

@@ -79,7 +79,7 @@ export class CallChecks {
     for (const batch of inBatches(calls)) this.#bus.send(subjects.workers(this.#calls.toolset), this.#report(batch));
     for (const call of calls) {
       if (call.state.name !== "missing" || ++call.state.checks <= MISSES) continue;
-      if (call.state.mustClaim) this.#calls.send(call, true);
+      if (call.state.mustClaim) this.#calls.enqueue(call, true);
       else this.#calls.lose(call, "the connection to NATS broke as it was being sent");
     }
   }

@@ -2,13 +2,13 @@ import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Msg } from "nats";
 import {
-  CHECK_MS,
   decodeMessage,
   encodeMessage,
+  FREE_MS,
   FRESH_MS,
   INLINE_BYTES,
   idsReply,
-  MISSES,
+  type Offer,
   type QueuedCall,
   queuedCall,
   subjects,
@@ -21,20 +21,10 @@ import type { Bus } from "./connection.ts";
 import { chunkAt, groupBy, inBatches, readPayload } from "./payloads.ts";
 import { type Delivery, Puller } from "./puller.ts";
 import { type Result, ResultSender } from "./result-sender.ts";
+import { type Slot, Slots } from "./slots.ts";
 
 /** Never rejects. */
 export type CallHandler = (call: QueuedCall, input: Buffer, controller: AbortController) => Promise<Result>;
-
-/** A call that holds one of the worker's slots. */
-interface Slot {
-  call: QueuedCall;
-  controller: AbortController;
-  /** When it became this worker's to run. */
-  startedAt?: number;
-  misses: number;
-  /** A large result keeps the slot until the relay has read it. */
-  unread?: Result;
-}
 
 /** A worker's end of the worker protocol. */
 export class CallServer {
@@ -43,121 +33,162 @@ export class CallServer {
   readonly #size: number;
   readonly #handle: CallHandler;
   readonly #id = randomId(16);
-  readonly #slots = new Map<string, Slot>();
   readonly #delivered: Delivery[] = [];
+  readonly #slots: Slots;
   readonly #puller: Puller;
   readonly #results: ResultSender;
-  readonly #timer: NodeJS.Timeout;
   /** Calls sent before this may have been cancelled while still on their way here, so they must be claimed. */
   #lastCancelAt = 0;
+  /** Relays may send offers until then. */
+  #offersEndAt = 0;
   #draining = false;
 
-  constructor(bus: Bus, toolset: string, slots: number, handle: CallHandler) {
+  constructor(bus: Bus, toolset: string, size: number, handle: CallHandler) {
     this.#bus = bus;
     this.#toolset = toolset;
-    this.#size = slots;
+    this.#size = size;
     this.#handle = handle;
-    const room = () => (this.#draining ? 0 : slots - this.#slots.size - this.#delivered.length);
-    this.#puller = new Puller(bus, toolset, room, (delivery) => {
-      if (this.#delivered.push(delivery) === 1) queueMicrotask(() => this.#fill());
-    });
-    this.#results = new ResultSender(bus, toolset, this.#id, () => this.#fill());
+    this.#slots = new Slots(bus, toolset, this.#id);
+    this.#puller = new Puller(
+      bus,
+      toolset,
+      () => this.#room(),
+      (delivery) => {
+        if (this.#delivered.push(delivery) === 1) queueMicrotask(() => this.#fill());
+      },
+    );
+    this.#results = new ResultSender(bus, toolset, this.#id, () => this.#advertise());
     for (const subject of [subjects.worker(toolset, this.#id), subjects.workers(toolset)]) {
-      bus.listen(subject, toWorker, (header, _, message) => this.#receive(header, message));
+      bus.listen(subject, toWorker, (header, body, message) => this.#receive(header, body, message));
     }
-    this.#timer = setInterval(() => this.#checkCallers(), CHECK_MS);
     this.#puller.pull();
   }
 
   /** Asks for no more calls, and finishes those that it has or has already asked for. */
   async drain(): Promise<void> {
     this.#draining = true;
-    while (this.#puller.expecting || this.#delivered.length > 0 || this.#slots.size > 0) await sleep(20);
+    const busy = () => this.#puller.asked + this.#delivered.length + this.#slots.taken > 0;
+    while (busy() || Date.now() < this.#offersEndAt) await sleep(20);
     this.#puller.close();
-    clearInterval(this.#timer);
+    this.#slots.close();
+  }
+
+  #room(): number {
+    return this.#draining ? 0 : this.#size - this.#slots.taken - this.#delivered.length;
+  }
+
+  /** The queue has first claim on freed slots. Returns how many are left for offers. */
+  #advertise(): number {
+    this.#fill();
+    const free = Math.max(0, this.#room() - this.#puller.asked);
+    if (free > 0) this.#offersEndAt = Date.now() + 1.5 * FREE_MS;
+    return free;
   }
 
   /** Moves delivered calls into free slots, and asks for more. */
   #fill(): void {
-    const fresh: [Slot, Buffer][] = [];
-    for (const delivery of this.#delivered.splice(0, this.#size - this.#slots.size)) {
-      delivery.acknowledge();
-      const { header: call, body } = decodeMessage(queuedCall, delivery.data) ?? {};
-      if (!call || !body || call.toolset !== this.#toolset || this.#slots.has(call.id)) continue;
-      const slot = { call, controller: new AbortController(), misses: 0 };
-      this.#slots.set(call.id, slot);
-      if (!delivery.redelivered && this.#isFresh(call)) fresh.push([slot, body]);
-      else void this.#claim(slot, body, delivery.redelivered);
-    }
-    for (const [relay, taken] of groupBy(fresh, ([{ call }]) => call.relay)) {
-      for (const batch of inBatches(taken))
-        this.#bus.send(this.#relay(relay), this.#started(batch.map(([slot]) => slot)));
-    }
+    if (this.#delivered.length > 0) this.#takeDelivered(this.#delivered.splice(0, this.#size - this.#slots.taken));
     this.#puller.pull();
-    // The client writes in a microtask, so `started` is out before a tool can block or crash the process.
-    if (fresh.length > 0) {
-      queueMicrotask(() => {
-        for (const [slot, body] of fresh) void this.#run(slot, body);
-      });
-    }
   }
 
-  #isFresh({ sent_at: sentAt }: QueuedCall): boolean {
+  #takeDelivered(deliveries: Delivery[]): void {
     const heardAllSince = Math.max(this.#bus.connectedAt ?? Number.POSITIVE_INFINITY, this.#lastCancelAt);
-    return Math.abs(Date.now() - sentAt) < FRESH_MS && sentAt > heardAllSince;
+    const fresh: [Slot, Buffer][] = [];
+    for (const { data, redelivered, acknowledge } of deliveries) {
+      acknowledge();
+      const { header: call, body } = decodeMessage(queuedCall, data) ?? {};
+      if (!call || !body || call.toolset !== this.#toolset || this.#slots.get(call.id)) continue;
+      const slot = this.#slots.take(call);
+      if (!redelivered && isFresh(call.sent_at) && call.sent_at > heardAllSince) fresh.push([slot, body]);
+      else void this.#claim(slot, body, redelivered);
+    }
+    for (const [relay, taken] of groupBy(fresh, ([{ call }]) => call.relay)) {
+      this.#tell(
+        relay,
+        "started",
+        taken.map(([{ call }]) => call.id),
+      );
+    }
+    this.#runSoon(fresh);
+  }
+
+  #takeOffer({ relay, sent_at, tenant, container, run, calls }: Offer, body: Buffer): void {
+    const room = isFresh(sent_at) ? Math.max(0, this.#room() - this.#puller.asked) : 0;
+    let offset = 0;
+    const taken = calls.slice(0, room).map(([id, tool, bytes]): [Slot, Buffer] => {
+      offset += bytes;
+      const call = { id, toolset: this.#toolset, tool, relay, sent_at, bytes, tenant, container, run };
+      return [this.#slots.take(call), body.subarray(offset - bytes, offset)];
+    });
+    if (room < calls.length)
+      this.#tell(
+        relay,
+        "declined",
+        calls.slice(room).map(([id]) => id),
+      );
+    this.#runSoon(taken);
+  }
+
+  /** The client writes in a microtask too, so what was sent is out before a tool can block or crash the process. */
+  #runSoon(calls: [Slot, Buffer][]): void {
+    queueMicrotask(() => {
+      for (const [slot, input] of calls) void this.#run(slot, input);
+    });
   }
 
   async #claim(slot: Slot, body: Buffer, redelivered: boolean): Promise<void> {
     const { id, relay } = slot.call;
-    const answer = await this.#bus.ask(
-      this.#relay(relay),
-      { type: "claim", worker: this.#id, id, redelivered },
-      idsReply,
-    );
+    const claim = { type: "claim", worker: this.#id, id, redelivered };
+    const answer = await this.#bus.ask(subjects.relay(this.#toolset, relay), claim, idsReply);
     if (typeof answer !== "string" && answer.ids.includes(id)) await this.#run(slot, body);
-    else this.#free(id);
+    else this.#giveBack(slot.call);
   }
 
   async #run(slot: Slot, inline: Buffer): Promise<void> {
     const { call, controller } = slot;
     slot.startedAt = Date.now();
     const input =
-      call.bytes <= INLINE_BYTES ? inline : await readPayload(this.#bus, this.#relay(call.relay), call.id, call.bytes);
-    if (!input || slot.misses >= MISSES) return this.#free(call.id);
+      call.bytes <= INLINE_BYTES
+        ? inline
+        : await readPayload(this.#bus, subjects.relay(this.#toolset, call.relay), call.id, call.bytes);
+    if (!input || slot.aborted) return this.#giveBack(call);
     const result = await this.#handle(call, input, controller);
-    if (slot.misses >= MISSES) return this.#free(call.id);
-    if (result.text.length > INLINE_BYTES) slot.unread = result;
-    else this.#slots.delete(call.id);
-    this.#results.send(call.relay, call.id, result);
+    if (slot.aborted || result.text.length <= INLINE_BYTES) this.#slots.free(call.id);
+    else slot.unread = result;
+    if (slot.aborted) this.#fill();
+    else this.#results.send(call.relay, call.id, result);
   }
 
-  #free(id: string): void {
-    this.#slots.delete(id);
+  /** The call was not run. If its relay thinks otherwise, and still wants it, it can queue it again. */
+  #giveBack({ id, relay }: QueuedCall): void {
+    this.#tell(relay, "declined", [id]);
+    this.#slots.free(id);
     this.#fill();
   }
 
-  #abort(slot: Slot | undefined): void {
-    if (!slot) return;
-    slot.misses = MISSES;
-    slot.controller.abort(new Error("The code that made this call no longer waits for it."));
-    if (slot.unread) this.#free(slot.call.id);
-  }
-
-  #receive(header: ToWorker, message: Msg): void {
-    if (header.type === "cancel") {
+  #receive(header: ToWorker, body: Buffer, message: Msg): void {
+    if (header.type === "offer") {
+      this.#takeOffer(header, body);
+    } else if (header.type === "cancel") {
       this.#lastCancelAt = Date.now();
-      for (const id of header.ids) this.#abort(this.#slots.get(id));
+      for (const id of header.ids) this.#slots.abort(id);
     } else if (header.type === "report") {
       const ids = header.ids.filter((id) => this.#report(header.relay, id));
-      this.#results.flush();
+      this.#results.flush(header.relay);
       message.respond(encodeMessage({ ids }));
     } else if (header.type === "read") {
       const text = this.#slots.get(header.id)?.unread?.text;
       const chunk = chunkAt(this.#bus, text, header.offset);
       message.respond(chunk);
-      if (text && chunk && header.offset + chunk.length >= text.length) this.#free(header.id);
+      if (text && chunk && header.offset + chunk.length >= text.length) this.#slots.free(header.id);
+      this.#fill();
     } else {
-      const status: WorkerStatus = { worker: this.#id, host: hostname(), slots: this.#size, running: this.#slots.size };
+      const status: WorkerStatus = {
+        worker: this.#id,
+        host: hostname(),
+        slots: this.#size,
+        running: this.#slots.taken,
+      };
       message.respond(encodeMessage(status));
     }
   }
@@ -167,37 +198,16 @@ export class CallServer {
     const slot = this.#slots.get(id);
     const result = slot?.unread ?? this.#results.recent(id);
     if (result) this.#results.send(relay, id, result);
-    else if (slot?.startedAt) this.#bus.send(this.#relay(relay), this.#started([slot]));
+    else if (slot?.startedAt) this.#tell(relay, "started", [id]);
     return Boolean(result ?? slot);
   }
 
-  /** Aborts the calls whose relay is gone, or whose cancellation was lost. */
-  #checkCallers(): void {
-    const cutoff = Date.now() - CHECK_MS / 2;
-    const due = [...this.#slots.values()].filter(
-      ({ startedAt, misses }) => startedAt && startedAt < cutoff && misses < MISSES,
-    );
-    for (const [relay, slots] of groupBy(due, ({ call }) => call.relay)) {
-      for (const batch of inBatches(slots)) void this.#checkCaller(relay, batch);
-    }
+  #tell(relay: string, type: "started" | "declined", all: string[]): void {
+    for (const ids of inBatches(all))
+      this.#bus.send(subjects.relay(this.#toolset, relay), { type, worker: this.#id, ids });
   }
+}
 
-  async #checkCaller(relay: string, slots: Slot[]): Promise<void> {
-    const answer = await this.#bus.ask(this.#relay(relay), this.#started(slots), idsReply);
-    if (answer === "silence") return;
-    const wanted = new Set(answer === "nobody" ? [] : answer.ids);
-    for (const slot of slots) {
-      if (this.#slots.get(slot.call.id) !== slot || slot.misses >= MISSES) continue;
-      if (wanted.has(slot.call.id)) slot.misses = 0;
-      else if (answer !== "nobody" || ++slot.misses >= MISSES) this.#abort(slot);
-    }
-  }
-
-  #started(slots: Slot[]): object {
-    return { type: "started", worker: this.#id, ids: slots.map(({ call }) => call.id) };
-  }
-
-  #relay(relay: string): string {
-    return subjects.relay(this.#toolset, relay);
-  }
+function isFresh(sentAt: number): boolean {
+  return Math.abs(Date.now() - sentAt) < FRESH_MS;
 }

@@ -32,7 +32,8 @@ export type CallState =
   | { name: "queued"; at: number; mustClaim: boolean; position?: Position }
   /** No worker has spoken for it, yet it may have left the queue. */
   | { name: "missing"; checks: number; mustClaim: boolean }
-  | { name: "running"; at: number; worker: string; misses: number }
+  /** With a worker, or on its way to one in the numbered `offer`. */
+  | { name: "running"; at: number; worker: string; misses: number; offer?: number }
   /** Its large result is being read. */
   | { name: "reading" };
 

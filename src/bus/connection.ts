@@ -89,8 +89,8 @@ export class Bus {
     this.#listeners.push(listener);
   }
 
-  send(subject: string, header: object, ...body: Uint8Array[]): void {
-    if (!this.nats.isClosed()) this.nats.publish(subject, encodeMessage(header, ...body));
+  send(subject: string, header: object, body?: Uint8Array[], reply?: string): void {
+    if (!this.nats.isClosed()) this.nats.publish(subject, encodeMessage(header, body), { reply });
   }
 
   async request(subject: string, header: object): Promise<Uint8Array | NoAnswer> {

@@ -34,6 +34,12 @@ export class Dispatcher {
     bus.listen(subjects.relay("*", this.#relay), toRelay, (header, body, message) => {
       this.#toolsets.get(subjects.toolsetOf(message.subject))?.calls.receive(header, body, message);
     });
+    bus.nats.subscribe(subjects.bounce(this.#relay, "*", "*"), {
+      callback: (error, { subject, headers }) => {
+        if (error || headers?.code !== 503) return;
+        this.#toolsets.get(subjects.toolsetOf(subject))?.calls.bounced(Number(subject.split(".").at(-1)));
+      },
+    });
     bus.onChange((connected) => {
       for (const { calls } of this.#toolsets.values()) {
         if (connected) void calls.openQueue();
@@ -65,7 +71,7 @@ export class Dispatcher {
           losses: 0,
           checksWithoutWorkers: 0,
         };
-        this.#callsTo(toolset).send(call, false);
+        this.#callsTo(toolset).add(call);
         return id;
       },
       cancel: (toolset, ids) => {

@@ -21,7 +21,7 @@ export class ResultSender {
   readonly #bus: Bus;
   readonly #toolset: string;
   readonly #worker: string;
-  readonly #onFlush: () => void;
+  readonly #freeSlots: () => number;
   readonly #batches = new Map<string, Batch>();
   readonly #recent = new LRUCache<string, Result>({
     max: 4096,
@@ -29,11 +29,11 @@ export class ResultSender {
     sizeCalculation: ({ text }) => text.length + ENTRY_BYTES,
   });
 
-  constructor(bus: Bus, toolset: string, worker: string, onFlush: () => void) {
+  constructor(bus: Bus, toolset: string, worker: string, freeSlots: () => number) {
     this.#bus = bus;
     this.#toolset = toolset;
     this.#worker = worker;
-    this.#onFlush = onFlush;
+    this.#freeSlots = freeSlots;
   }
 
   send(relay: string, id: string, result: Result): void {
@@ -54,15 +54,17 @@ export class ResultSender {
     return this.#recent.peek(id);
   }
 
-  flush(): void {
+  /** `asker` is told of free slots even if it has no results coming. */
+  flush(asker?: string): void {
+    if (asker && !this.#batches.has(asker)) this.#batches.set(asker, { results: [], bodies: [], bytes: 0 });
+    const free = this.#freeSlots();
     for (const [relay, { results, bodies }] of this.#batches) {
       this.#bus.send(
         subjects.relay(this.#toolset, relay),
-        { type: "results", worker: this.#worker, results },
-        ...bodies,
+        { type: "results", worker: this.#worker, results, free },
+        bodies,
       );
     }
     this.#batches.clear();
-    this.#onFlush();
   }
 }

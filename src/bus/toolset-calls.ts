@@ -12,6 +12,7 @@ import { LIMITS } from "../protocol/limits.ts";
 import { formatSize } from "../protocol/size.ts";
 import type { Call, CallOutcome } from "./call.ts";
 import type { Bus } from "./connection.ts";
+import { Offers } from "./offers.ts";
 import { chunkAt, inBatches, readPayload } from "./payloads.ts";
 import type { Queues } from "./queues.ts";
 
@@ -27,6 +28,7 @@ export class ToolsetCalls {
   readonly open = new Map<string, Call>();
   readonly #bus: Bus;
   readonly #queues: Queues;
+  readonly #offers: Offers;
   #queue: "unknown" | "opening" | "open" = "unknown";
   /** The last read of each group's large results. They are read in turn, which bounds the memory that they take. */
   readonly #reads = new WeakMap<object, Promise<void>>();
@@ -36,11 +38,16 @@ export class ToolsetCalls {
     this.#queues = queues;
     this.relay = relay;
     this.toolset = toolset;
+    this.#offers = new Offers(bus, toolset, relay, ({ id }) => this.open.has(id));
+  }
+
+  add(call: Call): void {
+    this.open.set(call.id, call);
+    if (!this.#bus.connected || !this.#offers.offer(call)) this.enqueue(call, false);
   }
 
   /** Queues a call, or holds it until the queue can be reached. */
-  send(call: Call, mustClaim: boolean): void {
-    this.open.set(call.id, call);
+  enqueue(call: Call, mustClaim: boolean): void {
     if (this.#queue !== "open") {
       call.state = { name: "held", mustClaim };
       return void this.openQueue();
@@ -59,9 +66,14 @@ export class ToolsetCalls {
       run: origin.run,
     };
     call.state = { name: "queued", at, mustClaim };
-    const subject = subjects.calls(this.toolset, origin.group);
-    if (input.length <= INLINE_BYTES) this.#bus.send(subject, header, input);
-    else this.#bus.send(subject, header);
+    this.#bus.send(subjects.calls(this.toolset, origin.group), header, input.length <= INLINE_BYTES ? [input] : []);
+  }
+
+  /** NATS had nobody to give this offer to, so its calls were not run. */
+  bounced(offer: number): void {
+    for (const call of this.open.values()) {
+      if (call.state.name === "running" && call.state.offer === offer) this.#takeBack(call.id, call.state.worker);
+    }
   }
 
   /** Forgets the calls, and tells the workers not to start them or to stop. */
@@ -77,7 +89,7 @@ export class ToolsetCalls {
   /** The call may have run, but its result will not come. */
   lose(call: Call, why: string): void {
     if (!this.open.has(call.id)) return;
-    if (call.idempotent && ++call.losses < MAX_LOSSES) return this.send(call, true);
+    if (call.idempotent && ++call.losses < MAX_LOSSES) return this.enqueue(call, true);
     const rule = call.idempotent
       ? `It was tried ${MAX_LOSSES} times.`
       : "It is not idempotent, so it was not run again.";
@@ -87,6 +99,7 @@ export class ToolsetCalls {
   /** Whatever was in the queue, or on its way there, may be gone. */
   queueLost(): void {
     if (this.#queue === "open") this.#queue = "unknown";
+    this.#offers.forget();
     for (const call of this.open.values()) {
       if (call.state.name === "queued") call.state = { name: "missing", checks: 0, mustClaim: call.state.mustClaim };
     }
@@ -105,7 +118,7 @@ export class ToolsetCalls {
       return this.#bus.log.warn({ toolset: this.toolset, cause: messageOf(error) }, "cannot open the toolset's queue");
     }
     this.#queue = "open";
-    for (const call of this.open.values()) if (call.state.name === "held") this.send(call, call.state.mustClaim);
+    for (const call of this.open.values()) if (call.state.name === "held") this.enqueue(call, call.state.mustClaim);
   }
 
   receive(header: ToRelay, body: Buffer, message: Msg): void {
@@ -113,6 +126,9 @@ export class ToolsetCalls {
     const asked = message.reply?.startsWith(`${subjects.inbox(this.toolset)}.`);
     if (header.type === "results") {
       this.#results(header.worker, header.results, body);
+      this.#offers.heard(header.worker, header.free);
+    } else if (header.type === "declined") {
+      for (const id of header.ids) this.#takeBack(id, header.worker);
     } else if (header.type === "started") {
       const ids = header.ids.filter((id) => this.#assign(id, header.worker));
       if (asked) message.respond(encodeMessage({ ids }));
@@ -131,6 +147,13 @@ export class ToolsetCalls {
     if (!redelivered || call.idempotent) return this.#assign(id, worker);
     this.lose(call, "a worker was sent it and never answered");
     return false;
+  }
+
+  #takeBack(id: string, worker: string): void {
+    const call = this.open.get(id);
+    if (call?.state.name !== "running" || call.state.worker !== worker) return;
+    this.enqueue(call, true);
+    this.#offers.busy(worker);
   }
 
   /** Whether the call is this worker's to run. */

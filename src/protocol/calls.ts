@@ -9,6 +9,9 @@ export const INLINE_BYTES = 64 * 1024;
 export const CHUNK_BYTES = 512 * 1024;
 /** A worker may start a call this young without claiming it first. */
 export const FRESH_MS = 1000;
+/** How long a relay believes that a worker has free slots, and the most that it believes. */
+export const FREE_MS = 1000;
+export const MAX_FREE = 1024;
 /** How often each side checks on a call that is taking a while, and how many misses mean that the other is gone. */
 export const CHECK_MS = 1000;
 export const MISSES = 4;
@@ -22,7 +25,9 @@ export const subjects = {
   worker: (toolset: string, worker: string) => `paddock.${toolset}.worker.${worker}`,
   workers: (toolset: string) => `paddock.${toolset}.workers.all`,
   inbox: (toolset: string) => `paddock.${toolset}.inbox`,
-  /** The toolset in any of the `paddock.` subjects above. */
+  /** Where NATS says that an offer found no subscriber. */
+  bounce: (relay: string, toolset: string, offer: string) => `paddock-bounces.${toolset}.${relay}.${offer}`,
+  /** The toolset in any subject above that starts with `paddock`. */
   toolsetOf: (subject: string) => subject.split(".", 2)[1] ?? "",
 };
 
@@ -64,13 +69,28 @@ export const toRelay = z.discriminatedUnion("type", [
   z.object({ type: z.literal("claim"), worker: token, id: z.string(), redelivered: z.boolean() }),
   /** As a request, it also asks which of the calls are still wanted. */
   z.object({ type: z.literal("started"), worker: token, ids }),
-  /** The body is the inline results, end to end. */
-  z.object({ type: z.literal("results"), worker: token, results: z.array(z.tuple([z.string(), resultStatus, count])) }),
+  /** The worker has not run these calls, and will not. */
+  z.object({ type: z.literal("declined"), worker: token, ids }),
+  /** The body is the inline results, end to end. `free` slots invite offers. */
+  z.object({
+    type: z.literal("results"),
+    worker: token,
+    results: z.array(z.tuple([z.string(), resultStatus, count])),
+    free: count.default(0),
+  }),
   read,
 ]);
 export type ToRelay = z.infer<typeof toRelay>;
 
+/** Calls for one worker, past the queue. The body is their arguments, end to end. */
+const offer = queuedCall.pick({ relay: true, sent_at: true, tenant: true, container: true, run: true }).extend({
+  type: z.literal("offer"),
+  calls: z.array(z.tuple([z.string(), z.string(), count])),
+});
+export type Offer = z.infer<typeof offer>;
+
 export const toWorker = z.discriminatedUnion("type", [
+  offer,
   z.object({ type: z.literal("cancel"), ids }),
   /** Asks for `started` or `results` again. As a request, it also asks which of the calls the worker knows. */
   z.object({ type: z.literal("report"), relay: token, ids }),
@@ -87,7 +107,7 @@ export type WorkerStatus = z.infer<typeof pingReply>;
 const NEWLINE = 10;
 
 /** A message is one line of JSON, then raw bytes. */
-export function encodeMessage(header: object, ...body: Uint8Array[]): Buffer {
+export function encodeMessage(header: object, body: Uint8Array[] = []): Buffer {
   const line = Buffer.from(`${JSON.stringify(header)}\n`);
   return body.length === 0 ? line : Buffer.concat([line, ...body]);
 }

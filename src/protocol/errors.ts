@@ -48,9 +48,8 @@ export class ApiError extends Error {
 }
 
 /** The first thing wrong, as `path.to.field: problem`. */
-export function describeIssue(error: z.ZodError): string {
-  const [issue] = error.issues;
-  return issue?.path.length ? `${issue.path.join(".")}: ${issue.message}` : (issue?.message ?? error.message);
+export function describeIssue({ issues: [issue] }: Pick<z.ZodError, "issues">): string {
+  return issue?.path.length ? `${issue.path.join(".")}: ${issue.message}` : `${issue?.message}`;
 }
 
 /** Parses what a user sent, or throws a 400 that names the field. */

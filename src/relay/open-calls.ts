@@ -155,7 +155,8 @@ export class OpenCalls {
     this.#atWorkers.delete(call.number);
     if (outcome === "invalid_tool_input") return this.#refuse(call, invalidInput(call.tool, text.toString()));
     this.#options.onResult(call.number, outcome === "ok" ? "ok" : "error", text);
-    this.#record(call, outcome, text.length);
+    // The result is written in a microtask too, and should not wait for its audit line.
+    queueMicrotask(() => this.#record(call, outcome, text.length));
   }
 
   #record(call: OpenCall, outcome: string, resultBytes?: number): void {

@@ -85,11 +85,12 @@ function jsonSchemaOf(input: z.ZodType): unknown {
 
 /** JSON has one kind of number, so each is given to the schema as the kind that it asks for, if nothing is lost. */
 async function parseInput(schema: z.ZodType, value: unknown): Promise<unknown> {
-  let parsed = await schema.safeParseAsync(value);
-  const converted = parsed.error?.issues.filter((issue) => convertNumber(value, issue));
-  if (converted?.length) parsed = await schema.safeParseAsync(value);
-  if (!parsed.success) throw new InvalidInput(describeIssue(parsed.error));
-  return parsed.data;
+  // This tries zod's compiled, synchronous parser first.
+  let parsed = await schema["~standard"].validate(value);
+  const converted = (parsed.issues as z.core.$ZodIssue[] | undefined)?.filter((issue) => convertNumber(value, issue));
+  if (converted?.length) parsed = await schema["~standard"].validate(value);
+  if (parsed.issues) throw new InvalidInput(describeIssue(parsed as Pick<z.ZodError, "issues">));
+  return parsed.value;
 }
 
 function convertNumber(root: unknown, issue: z.core.$ZodIssue): boolean {

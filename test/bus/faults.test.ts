@@ -1,5 +1,6 @@
 /** Each test has its own NATS, gateway and worker processes to break, so they run side by side. */
 import { fileURLToPath } from "node:url";
+import { connect } from "nats";
 import { test as base, describe } from "vitest";
 import { startProcess } from "../support/dev.ts";
 import { keyOf, startStack } from "../support/stack.ts";
@@ -193,6 +194,66 @@ print(json.dumps(await asyncio.gather(*map(lane, "abcdefgh"))))`;
     expect(failed.filter(([, result]) => !result.includes("outcome is unknown"))).toEqual([]);
     expect(failed.length).toBeLessThanOrEqual(16);
     expect(new Set(seen("start")).size).toBe(seen("start").length);
+  });
+
+  test("calls to idle workers skip the queue, and a new replica gets its turn", async ({
+    expect,
+    addWorker,
+    api,
+    nats,
+  }) => {
+    const run = (name) => api.stdout({ code: `for n in range(300): await once(f"${name}{n}")`, toolsets: ["ledger"] });
+    await addWorker();
+    await run("a");
+    const late = await addWorker();
+    await new Promise((resolve) => setTimeout(resolve, 500));
+    await run("b");
+    await expect.poll(() => late.output().match(/^start/gm)?.length).toBeGreaterThan(50);
+    const client = await connect({ servers: nats.url });
+    const { state } = await (await client.jetstreamManager()).streams
+      .info("paddock-calls-ledger")
+      .finally(() => client.close());
+    expect(state.last_seq).toBeLessThan(100);
+  });
+
+  test("one offered to a worker that is already dead goes to the queue, and runs once", async ({
+    expect,
+    addWorker,
+    api,
+    gather,
+    seen,
+    toolset,
+  }) => {
+    const doomed = await addWorker();
+    const ask = { name: "ask", input_schema: { type: "object" } };
+    const code = 'await once("first")\nawait ask()\nprint(await once("second"))';
+    const { id, tool_uses } = await api.execute({ code, toolsets: ["ledger"], tools: [ask] });
+    await doomed.stop("SIGKILL");
+    await expect.poll(toolset, { interval: 1 }).toMatchObject({ workers: 0 });
+    const resumed = api.ok("POST", `/v1/executions/${id}/tool_results`, {
+      results: [{ tool_use_id: tool_uses[0].id }],
+    });
+    await addWorker();
+    expect((await resumed).result.stdout).toBe("done second\n");
+    await gather('[once("third")]');
+    await expect.poll(() => seen("start")).toEqual(["first", "second", "third"]);
+  });
+
+  test("gateways that offer a worker the same slots never make it run more than it has", async ({
+    expect,
+    addWorker,
+    addGateway,
+    api,
+    seen,
+  }) => {
+    await addWorker({ PADDOCK_WORKER_CONCURRENCY: "6" });
+    const code = (name) => `for turn in range(10):
+    ids = [f"${name}-{turn}-{n}" for n in range(5)]
+    assert await asyncio.gather(*(once(id, 20) for id in ids)) == [f"done {id}" for id in ids]`;
+    const gateways = [api, await addGateway(), await addGateway()];
+    await Promise.all(gateways.map((gateway, name) => gateway.stdout({ code: code(name), toolsets: ["ledger"] })));
+    await expect.poll(() => seen("start")).toHaveLength(150);
+    expect(Math.max(...seen("running").map(Number))).toBeLessThanOrEqual(6);
   });
 
   test("a stopping gateway finishes the runs that it has", async ({ expect, addWorker, api, gather }) => {

@@ -17,3 +17,8 @@ export function descendants(pid, all = readdirSync("/proc").map(statOf)) {
 
 export const isRunning = (pid) => ![undefined, "Z"].includes(statOf(pid)?.state);
 export const commandLine = (pid) => readFileSync(`/proc/${pid}/cmdline`, "utf8").replaceAll("\0", " ");
+
+/** A line of a process's status, such as VmRSS, in MiB. */
+export function memoryOf(pid, field) {
+  return Number(new RegExp(`^${field}:\\s+(\\d+) kB`, "m").exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]) / 1024;
+}

@@ -2,9 +2,9 @@ import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createInterface } from "node:readline";
-import { commandLine, descendants } from "../../support/processes.ts";
+import { commandLine, descendants, memoryOf } from "../../support/processes.ts";
 import { compare, interleave, median, report, timed } from "../measure.ts";
-import { here, memoryOf, withRig } from "./rig.ts";
+import { here, withRig } from "./rig.ts";
 
 export const print = () =>
   withRig(async ({ run }) => {

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
+import { memoryOf } from "../../support/processes.ts";
 import { compare, interleave, median, report } from "../measure.ts";
 import { gathered } from "./calls.ts";
 import { pauses } from "./messages.ts";
-import { memoryOf, peakGrowth, withRig } from "./rig.ts";
+import { peakGrowth, withRig } from "./rig.ts";
 
 /** Time on one warm rig. Memory on a new rig each time, since a process that has grown does not shrink again. */
 async function tenfold(title, size, measure, rounds) {

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { connect } from "nats";
 import { startDev, startProcess } from "../../support/dev.ts";
-import { descendants } from "../../support/processes.ts";
+import { descendants, memoryOf } from "../../support/processes.ts";
 import { post } from "../measure.ts";
 
 export const here = (path) => fileURLToPath(new URL(path, import.meta.url));
@@ -23,7 +23,11 @@ export async function withRig(use, { workers = [here("worker.ts")], modelUrl = u
   }
   try {
     modelUrl ??= await start(here("../../support/scripted-model.ts"));
-    const dev = await startDev({ workers, env: { PADDOCK_UPSTREAM_URL: modelUrl, ANTHROPIC_API_KEY: "scripted" } });
+    const dev = await startDev({
+      workers,
+      args: ["--python", here("../../../.venv/bin/python")],
+      env: { PADDOCK_UPSTREAM_URL: modelUrl, ANTHROPIC_API_KEY: "scripted" },
+    });
     started.push(dev);
     const bareUrl = await start(here("bare.ts"), dev.natsUrl);
     const { id } = await dev.ok("POST", "/v1/containers");
@@ -41,13 +45,6 @@ export async function withRig(use, { workers = [here("worker.ts")], modelUrl = u
   } finally {
     await Promise.all(started.map(({ stop }) => stop()));
   }
-}
-
-/** A line of /proc/PID/FILE, in MiB. */
-export function memoryOf(pid, field, file = "status") {
-  return (
-    Number(new RegExp(`^${field}:\\s+(\\d+) kB`, "m").exec(readFileSync(`/proc/${pid}/${file}`, "utf8"))[1]) / 1024
-  );
 }
 
 /** How far above their present memory the gateway, worker, NATS and sandboxes go while `work` runs, in MiB. */

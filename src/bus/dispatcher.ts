@@ -4,6 +4,7 @@ import type { WorkerTool } from "../protocol/tools.ts";
 import type { Call, CallOrigin } from "./call.ts";
 import { CallChecks } from "./call-checks.ts";
 import type { Bus } from "./connection.ts";
+import { groupBy } from "./payloads.ts";
 import type { Queues } from "./queues.ts";
 import { ToolsetCalls } from "./toolset-calls.ts";
 
@@ -11,7 +12,7 @@ import { ToolsetCalls } from "./toolset-calls.ts";
 export interface CallGroup {
   /** `settle` is called once, later, unless the call is cancelled first. Returns the call's ID. */
   call(tool: WorkerTool, input: Buffer, settle: Call["settle"]): string;
-  cancel(toolset: string, ids: string[]): void;
+  cancel(calls: { toolset: string; id: string }[]): void;
   /** Clears the queues of calls that were cancelled or given up on. */
   close(): void;
 }
@@ -74,9 +75,11 @@ export class Dispatcher {
         this.#callsTo(toolset).add(call);
         return id;
       },
-      cancel: (toolset, ids) => {
-        littered.add(toolset);
-        this.#callsTo(toolset).cancel(ids);
+      cancel: (calls) => {
+        for (const [toolset, some] of groupBy(calls, ({ toolset }) => toolset)) {
+          littered.add(toolset);
+          this.#callsTo(toolset).cancel(some.map(({ id }) => id));
+        }
       },
       close: () => {
         // If this fails, workers drop the calls when their claims are refused.

@@ -36,16 +36,19 @@ export function stringifyJson(value: unknown): string {
   }
 }
 
-/** Finds the integers that a double would round, and throws where nesting passes the limit. */
+/** Finds the integers that a double would round, and throws where the text passes a limit. */
 function scan(text: string): [start: number, end: number][] {
   const found: [number, number][] = [];
   let depth = 0;
+  let containers = 0;
   for (let at = 0; at < text.length; at++) {
     const char = text[at] as string;
     if (text.charCodeAt(at) === QUOTE) {
       at = endOfString(text, at);
     } else if (char === "{" || char === "[") {
       if (++depth > LIMITS.jsonDepth) throw new SyntaxError(`JSON is nested over ${LIMITS.jsonDepth} levels deep`);
+      if (++containers > LIMITS.jsonContainers)
+        throw new SyntaxError(`JSON holds over ${LIMITS.jsonContainers} arrays and objects`);
     } else if (char === "}" || char === "]") {
       depth--;
     } else if (char === "-" || (char >= "0" && char <= "9")) {

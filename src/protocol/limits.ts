@@ -5,6 +5,8 @@ const MiB = 1024 * KiB;
 export const LIMITS = {
   requestBytes: 32 * MiB,
   jsonDepth: 256,
+  /** Arrays and objects in one JSON text. An empty one takes 3 bytes to send and 60 to hold. */
+  jsonContainers: 2_000_000,
   /** One call's arguments, as JSON, or its result, as UTF-8. */
   payloadBytes: 32 * MiB,
   /** Of stdout, and of stderr. */

@@ -11,8 +11,8 @@ import { type Frame, FrameParser, frameHead, ProtocolViolation } from "./frames.
 const CONNECT_MS = 1000;
 const ANSWER_MS = 30_000;
 const MAX_UNSENT_BYTES = 2 * LIMITS.openCallBytes;
-/** After this many frames in one read, other sockets get a turn. */
-const FRAMES_PER_TURN = 64;
+/** A link whose frames take longer than this to handle gets at most a fifth of the gateway's time. */
+const SLOW_READ_MS = 40;
 const JOIN_BYTES = 16 * 1024;
 
 /** The connection ended, for a reason that need not be the supervisor's fault. The message is a clause. */
@@ -111,19 +111,23 @@ export class Link {
   }
 
   #receive(parser: FrameParser, chunk: Buffer): void {
-    let frames = 0;
+    const began = performance.now();
     try {
-      parser.push(chunk, (frame) => {
-        if (this.#closed) return;
-        if (!this.#listener) throw new ProtocolViolation("it sent a frame that nobody asked for");
-        this.#listener.frame(frame);
-        frames++;
-      });
+      this.#expectListener();
+      parser.push(chunk, (frame) => this.#closed ?? this.#expectListener().frame(frame));
     } catch (error) {
       return this.close(error as Error);
     }
-    if (frames < FRAMES_PER_TURN && chunk.length < JOIN_BYTES) return;
+    // A socket that is kept full would be read many times before any other.
+    if (chunk.length < JOIN_BYTES) return;
     this.#socket.pause();
-    setImmediate(() => this.#socket.resume());
+    const took = performance.now() - began;
+    if (took < SLOW_READ_MS) setImmediate(() => this.#socket.resume());
+    else setTimeout(() => this.#socket.resume(), 4 * took);
+  }
+
+  #expectListener(): LinkListener {
+    if (!this.#listener) throw new ProtocolViolation("it sent a frame that nobody asked for");
+    return this.#listener;
   }
 }

@@ -1,6 +1,8 @@
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { CallOutcome } from "../bus/call.ts";
 import type { CallGroup } from "../bus/dispatcher.ts";
+import { parseJson } from "../protocol/json.ts";
 import type { Principal } from "../protocol/keys.ts";
 import { LIMITS } from "../protocol/limits.ts";
 import type { CallStatus } from "../protocol/link.ts";
@@ -43,10 +45,11 @@ export class OpenCalls {
   /** In order of arrival. */
   readonly #unjudged = new Map<number, [OpenCall, Buffer]>();
   readonly #atWorkers = new Map<number, OpenCall>();
-  readonly #forClient = new Map<number, [OpenCall, PendingCall]>();
+  readonly #forClient = new Map<number, [OpenCall, Buffer]>();
   #bytes = 0;
   #clientBytes = 0;
-  #timer: NodeJS.Timeout | undefined;
+  /** Set while admission waits for the rate, for its next turn, or for a verdict. */
+  #waiting = false;
 
   constructor(options: OpenCallsOptions) {
     this.#options = options;
@@ -72,26 +75,22 @@ export class OpenCalls {
 
   /** Sends on the calls that have been added, as fast as the key's rate allows. */
   admit(): void {
-    if (this.#timer) return;
+    if (this.#waiting) return;
     const turnEnds = performance.now() + TURN_MS;
     for (const [call, input] of this.#unjudged.values()) {
-      const wait = performance.now() > turnEnds ? 1 : this.#options.rates.takeCall(this.#options.principal);
-      if (wait > 0) {
-        this.#timer = setTimeout(() => {
-          this.#timer = undefined;
-          this.admit();
-        }, Math.ceil(wait));
-        return;
-      }
-      this.#unjudged.delete(call.number);
-      this.#route(call, this.#options.policy.judge(call.tool, input));
+      if (performance.now() > turnEnds) return this.#admitAfter(nextTurn());
+      const wait = this.#options.rates.takeCall(this.#options.principal);
+      if (wait > 0) return this.#admitAfter(sleep(Math.ceil(wait), undefined, { ref: false }));
+      const verdict = this.#options.policy.judge(call.tool, input);
+      if (verdict instanceof Promise) return this.#admitAfter(verdict.then((later) => this.#route(call, later)));
+      this.#route(call, verdict);
     }
     this.#options.onAdmitted();
   }
 
   /** The code no longer waits for these. */
   drop(numbers: number[], outcome: "cancelled" | "timeout" = "cancelled"): void {
-    const sent = new Map<string, string[]>();
+    const sent: { toolset: string; id: string }[] = [];
     for (const number of numbers) {
       const call = this.#atWorkers.get(number) ?? (this.#unjudged.get(number) ?? this.#forClient.get(number))?.[0];
       if (!call) continue;
@@ -99,10 +98,10 @@ export class OpenCalls {
       this.#unjudged.delete(number);
       this.#atWorkers.delete(number);
       const toolset = this.#options.policy.routeOf(call.tool);
-      if (call.id && toolset) sent.get(toolset)?.push(call.id) ?? sent.set(toolset, [call.id]);
+      if (call.id && toolset) sent.push({ toolset, id: call.id });
       this.#record(call, outcome);
     }
-    for (const [toolset, ids] of sent) this.#options.group.cancel(toolset, ids);
+    this.#options.group.cancel(sent);
   }
 
   /** Times out the calls that a supervisor should have dropped by now. */
@@ -119,30 +118,40 @@ export class OpenCalls {
   handOver(): PendingCall[] {
     const calls = [...this.#forClient.values()];
     this.#forClient.clear();
-    for (const [call, { id }] of calls) this.#record({ ...call, id }, "paused");
-    return calls.map(([, pending]) => pending);
+    return calls.map(([call, json]) => {
+      const id = this.#options.toolUsePrefix + call.number;
+      this.#record({ ...call, id }, "paused");
+      return { id, name: call.tool, input: parseJson(json.toString()) };
+    });
   }
 
   close(): void {
-    clearTimeout(this.#timer);
     this.drop([...this.#unjudged.keys(), ...this.#atWorkers.keys(), ...this.#forClient.keys()]);
     this.#options.group.close();
   }
 
+  #admitAfter(wait: Promise<unknown>): void {
+    this.#waiting = true;
+    void wait.then(() => {
+      this.#waiting = false;
+      this.admit();
+    });
+  }
+
   #route(call: OpenCall, verdict: Verdict): void {
+    if (!this.#unjudged.delete(call.number)) return;
     if (verdict.to === "nobody") {
       this.#refuse(call, verdict);
     } else if (verdict.to === "worker") {
       this.#atWorkers.set(call.number, call);
-      call.id = this.#options.group.call(verdict.tool, Buffer.from(verdict.json), (outcome, text) =>
+      call.id = this.#options.group.call(verdict.tool, verdict.json, (outcome, text) =>
         this.#answer(call, outcome, text),
       );
     } else if (this.#clientBytes + call.bytes > LIMITS.payloadBytes) {
       this.#refuse(call, invalidInput(call.tool, TOO_MUCH_FOR_CLIENT));
     } else {
       this.#clientBytes += call.bytes;
-      const id = this.#options.toolUsePrefix + call.number;
-      this.#forClient.set(call.number, [call, { id, name: call.tool, input: verdict.input }]);
+      this.#forClient.set(call.number, [call, verdict.json]);
     }
   }
 

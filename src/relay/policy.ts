@@ -1,16 +1,14 @@
-import { messageOf } from "../protocol/errors.ts";
-import { isObject, parseJson, stringifyJson } from "../protocol/json.ts";
 import type { Principal } from "../protocol/keys.ts";
 import { LIMITS } from "../protocol/limits.ts";
 import { formatSize } from "../protocol/size.ts";
 import type { ToolDefinition, WorkerTool } from "../protocol/tools.ts";
+import { type Inspection, inspect, inspectElsewhere, LARGE_INPUT_BYTES } from "./inspection.ts";
 import type { RunTools } from "./runner.ts";
 import { type Checker, compileSchema, TOO_SLOW } from "./schema.ts";
 
 export type Verdict =
-  /** `json` is the checked value printed again, so that no worker's parser can read something else into it. */
-  | { to: "worker"; tool: WorkerTool; json: string }
-  | { to: "client"; input: unknown }
+  | { to: "worker"; tool: WorkerTool; json: Buffer }
+  | { to: "client"; json: Buffer }
   | { to: "nobody"; status: "invalid_tool_input" | "tool_not_allowed"; message: string };
 
 export function mayUseToolset({ toolsets }: Principal, toolset: string): boolean {
@@ -36,7 +34,8 @@ export class ToolPolicy {
     return tool && (tool.worker?.toolset ?? "(client)");
   }
 
-  judge(name: string, bytes: Buffer): Verdict {
+  /** A promise only for a large input. */
+  judge(name: string, bytes: Buffer): Verdict | Promise<Verdict> {
     const tool = this.#tools.get(name);
     if (!tool)
       return {
@@ -47,19 +46,17 @@ export class ToolPolicy {
     if (this.#tooSlow) return invalidInput(name, `not checked, because earlier in this run ${this.#tooSlow}`);
     if (bytes.length > LIMITS.payloadBytes)
       return invalidInput(name, `the input is over ${formatSize(LIMITS.payloadBytes)}`);
-    let input: unknown;
-    try {
-      input = parseJson(bytes.toString());
-      tool.check ??= compileSchema(tool.definition.input_schema);
-    } catch (error) {
-      return invalidInput(name, messageOf(error));
-    }
-    if (!isObject(input)) return invalidInput(name, "the input must be an object");
-    const json = stringifyJson(input);
-    const problem = tool.check(input, json);
-    if (problem?.startsWith(TOO_SLOW)) this.#tooSlow = problem;
-    if (problem) return invalidInput(name, problem);
-    return tool.worker ? { to: "worker", tool: tool.worker, json } : { to: "client", input };
+    const schema = tool.definition.input_schema;
+    const conclude = (inspection: Inspection) => this.#conclude(name, tool.worker, inspection);
+    if (bytes.length > LARGE_INPUT_BYTES) return inspectElsewhere(schema, bytes).then(conclude);
+    return conclude(inspect(() => (tool.check ??= compileSchema(schema)), bytes));
+  }
+
+  #conclude(name: string, worker: WorkerTool | undefined, inspection: Inspection): Verdict {
+    if ("json" in inspection)
+      return worker ? { to: "worker", tool: worker, ...inspection } : { to: "client", ...inspection };
+    if (inspection.problem.startsWith(TOO_SLOW)) this.#tooSlow = inspection.problem;
+    return invalidInput(name, inspection.problem);
   }
 }
 

@@ -96,6 +96,18 @@ print([len(text) for text in await asyncio.gather(*map(fill, sizes))] == sizes)`
     expect(result.stderr).toContain("invalid_tool_input: fill: input.bytes must be integer");
   });
 
+  test("a large input is checked like any other, and one built to exhaust the gateway is refused", async () => {
+    const code = `calls = fill({"bytes": "x" * 300_000}), echo([{}] * 9_000_000), echo(["x" * 300_000, 2**70])
+for result in await asyncio.gather(*calls, return_exceptions=True):
+    print(result if isinstance(result, ToolError) else result[1])`;
+    expect((await stdout(code)).split("\n")).toEqual([
+      "invalid_tool_input: fill: input.bytes must be integer",
+      "invalid_tool_input: echo: JSON holds over 2000000 arrays and objects",
+      `${2n ** 70n}`,
+      "",
+    ]);
+  });
+
   test("a worker is told whose call it is", async () => {
     const { id, result } = await run("print(await whoami({}))");
     expect(JSON.parse(result.stdout)).toEqual({ tenant: "default", container, run: id });

@@ -37,6 +37,7 @@ test("only integers that a double would round become bigints", () => {
 
 test.each([
   ["[".repeat(100_000), /nested over 256/],
+  [`[${"{},".repeat(2_000_000)}{}]`, /over 2000000 arrays and objects/],
   ["1e400", /out of range/],
   ["9".repeat(5000), /over 4300 digits/],
   ["{12345678901234567890: 1}", /JSON/],

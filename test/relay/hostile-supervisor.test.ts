@@ -135,6 +135,15 @@ test.each([
   expectRemoved(await run(), why);
 });
 
+test("bytes sent between runs close the link, before they can pile up", async () => {
+  behave = { start: () => done() };
+  const connected = once(server, "connection");
+  await run();
+  const [socket] = await connected;
+  socket.write(frameHead({ type: "data" }, 2 ** 26));
+  await expect.poll(() => socket.closed).toBe(true);
+});
+
 test("calls past the limit on open calls are refused, not queued", async () => {
   const calls = Array.from({ length: 20_001 }, (_, index) => [index + 1, "ask", 2]);
   behave = {

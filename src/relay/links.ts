@@ -8,6 +8,7 @@ const DIAL_MS = 60_000;
 /** How long a broken link waits for the backend to say why. */
 const REASON_MS = 5000;
 const MAX_USERS = 16;
+const IDLE_MS = 60_000;
 
 /** The container is gone, or as good as gone. The message is a sentence for the user. */
 export class ContainerLost extends Error {
@@ -20,12 +21,13 @@ export class ContainerLost extends Error {
 
 interface Entry {
   idle?: Link;
+  usedAt?: number;
   busy: Set<Link>;
   users: number;
   gone: AbortController;
 }
 
-/** This gateway's links. One per container is kept open between requests. */
+/** This gateway's links. One per container is kept open for a minute after a request. */
 export class Links {
   readonly #backend: Backend;
   readonly #entries = new Map<string, Entry>();
@@ -53,6 +55,16 @@ export class Links {
       throw await this.#explain(id, entry, error);
     } finally {
       this.#giveBack(id, entry, link);
+    }
+  }
+
+  /** To be called now and then. */
+  closeIdle(): void {
+    const cutoff = Date.now() - IDLE_MS;
+    for (const [id, { users, usedAt = 0, idle }] of this.#entries) {
+      if (users > 0 || usedAt > cutoff) continue;
+      idle?.close();
+      this.#entries.delete(id);
     }
   }
 
@@ -93,6 +105,7 @@ export class Links {
 
   #giveBack(id: string, entry: Entry, link: Link | undefined): void {
     entry.users--;
+    entry.usedAt = Date.now();
     if (link) entry.busy.delete(link);
     if (entry.idle || entry.gone.signal.aborted) link?.close();
     else if (link?.isOpen) entry.idle = link;

@@ -171,6 +171,7 @@ export class Relay implements Runner {
   }
 
   #tick(): void {
+    this.#links.closeIdle();
     for (const { container, run } of this.#active) {
       this.#recordActivity(container);
       run?.check();

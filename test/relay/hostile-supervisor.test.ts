@@ -2,7 +2,7 @@
 import { createHmac } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:net";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { newContainerId } from "../../src/containers/ids.ts";
 import { tokenHash } from "../../src/containers/token.ts";
 import { frameHead } from "../../src/relay/frames.ts";
@@ -142,6 +142,17 @@ test("bytes sent between runs close the link, before they can pile up", async ()
   const [socket] = await connected;
   socket.write(frameHead({ type: "data" }, 2 ** 26));
   await expect.poll(() => socket.closed).toBe(true);
+});
+
+test("a link is used again, and closed after a minute without use", async () => {
+  behave = { start: () => done() };
+  const connected = once(server, "connection");
+  heard.length = 0;
+  await run((await run()).container.id);
+  expect(heard).toEqual(["hello", "login", "start", "start"]);
+  const [socket] = await connected;
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + 60_000 });
+  await once(socket, "close").finally(vi.useRealTimers);
 });
 
 test("calls past the limit on open calls are refused, not queued", async () => {

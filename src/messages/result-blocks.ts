@@ -44,13 +44,16 @@ export function sourceOf(run: Run): string | Block {
   return errorBlock(run, "invalid_tool_input", `${misplaced}The input's \`${field}\` must be a string.`);
 }
 
-export function resultBlock(run: Run, result: RunResult): Block {
+/** `notice` goes before whatever the run has to say. */
+export function resultBlock(run: Run, result: RunResult, notice = ""): Block {
   const outcome = toCodeExecutionResult(result);
-  if (outcome.type !== "code_execution_result") return errorBlock(run, outcome.error_code, outcome.error_message);
+  if (outcome.type !== "code_execution_result") {
+    return errorBlock(run, outcome.error_code, notice + (outcome.error_message ?? ""));
+  }
   if (run.language === "editor") return editorBlock(run, result);
   const name = TOOL_NAMES[run.language];
   const content = result.fileIds.map((id) => ({ type: `${name}_output`, file_id: id }));
-  return wrap(run, { ...outcome, type: `${name}_result`, content });
+  return wrap(run, { ...outcome, type: `${name}_result`, stderr: notice + outcome.stderr, content });
 }
 
 export function errorBlock(run: Run, code: CodeExecutionErrorCode, message: string | undefined): Block {

@@ -79,7 +79,7 @@ export async function resumeRun(context: RunContext, paused: PausedRun): Promise
   if (step) return { paused: report(context, run, step, memo), memo };
 
   const why = held
-    ? "This code was no longer running when its tool's result came."
+    ? "This code was no longer running when its tool's result came, and its variables and files may be gone."
     : "The container expired while this code waited: its state, variables and files included, is gone.";
   reply.add(timedOutBlock(run, waitsFor, why));
   return { paused: false };
@@ -93,7 +93,7 @@ function report({ container, reply }: RunContext, run: Run, step: Step, memo: Me
   } else if (step.status === "lost") {
     reply.add(errorBlock(run, "unavailable", step.reason));
   } else {
-    reply.add(resultBlock(run, { ...step.result, stderr: (memo?.notice ?? "") + step.result.stderr }));
+    reply.add(resultBlock(run, step.result, memo?.notice));
   }
   return step.status === "paused";
 }

@@ -56,7 +56,7 @@ export function compileSchema(schema: unknown): Checker {
 }
 
 function compile(source: string): ValidateFunction {
-  const { $schema, $async: _, ...schema } = JSON.parse(source);
+  const { $schema, $async: _, ...schema } = JSON.parse(source, withoutBareNullable);
   const { Compiler, meta } = /draft-0\d/.test(String($schema)) ? DIALECTS.draft7 : DIALECTS.draft2020;
   // The shared validator compiles itself on first use, which a time limit must never interrupt.
   meta.validateSchema({});
@@ -98,12 +98,20 @@ function describe(errors: ErrorObject[] | null | undefined, root: string): strin
   return `${path} ${error?.message}${extra === undefined ? "" : `: ${JSON.stringify(extra)}`}`.slice(0, 1000);
 }
 
-/** Schemas written for other languages often escape characters that Unicode mode does not allow to be escaped. */
-function lenientRegExp(pattern: string, flags: string): RegExp {
+/** OpenAPI's `nullable` means nothing without a `type`, but the compiler refuses it. */
+function withoutBareNullable(this: object, key: string, value: unknown): unknown {
+  return key === "nullable" && typeof value === "boolean" && !("type" in this) ? undefined : value;
+}
+
+/** Many schemas come from Python, with its leading flags, its named groups, and escapes that Unicode mode refuses. */
+function lenientRegExp(original: string, unicode: string): RegExp {
+  const [lead = "", flags = ""] = /^\(\?([ims]+)\)/.exec(original) ?? [];
+  const python: Record<string, string> = { "(?P<": "(?<", "\\A": "^", "\\Z": "$" };
+  const pattern = original.slice(lead.length).replace(/\\.|\(\?P</g, (token) => python[token] ?? token);
   try {
-    return new RegExp(pattern, flags);
+    return new RegExp(pattern, flags + unicode);
   } catch {
-    return new RegExp(pattern);
+    return new RegExp(pattern, flags);
   }
 }
 

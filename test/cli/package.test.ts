@@ -1,6 +1,7 @@
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
+import { pathToFileURL } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { runProgram } from "../support/commands.ts";
 import { clientOf, startProcess } from "../support/dev.ts";
@@ -11,9 +12,16 @@ const PATH = process.env.PATH.split(delimiter)
   .join(delimiter);
 const env = { PATH, NODE_OPTIONS: "" };
 
-test("the packed package installs elsewhere, and runs a worker and a sandbox from there", {
-  timeout: 600_000,
-}, async () => {
+async function npm(args, options = {}) {
+  const { status, stdout, stderr } = await runProgram("npm", [...args, "--prefer-offline", "--no-audit"], options);
+  expect(status, stdout + stderr).toBe(0);
+  return stdout.trim().split("\n").at(-1);
+}
+
+test.each([
+  ["a packed file", async (cwd) => `./${await npm(["pack", "--pack-destination", cwd])}`],
+  ["a git URL, as last committed", () => `git+${pathToFileURL(process.cwd())}`],
+])("it installs elsewhere from %s, and runs a worker and a sandbox there", { timeout: 600_000 }, async (_, source) => {
   const cwd = mkdtempSync(join(tmpdir(), "paddock-test-"));
   onTestFinished(() => rmSync(cwd, { recursive: true }));
   writeFileSync(join(cwd, "package.json"), "{}");
@@ -23,11 +31,7 @@ test("the packed package installs elsewhere, and runs a worker and a sandbox fro
 const add = defineTool({ name: "add", description: "", input: z.object({ a: z.int(), b: z.int() }), run: ({ a, b }) => a + b });
 await serve({ toolset: "sums", tools: [add] });`,
   );
-  const packed = await runProgram("npm", ["pack", "--pack-destination", cwd]);
-  expect(packed.status, packed.stdout + packed.stderr).toBe(0);
-  expect(
-    await runProgram("sh", ["-c", "npm install --prefer-offline --no-audit ./paddock-*.tgz"], { cwd, env }),
-  ).toMatchObject({ status: 0 });
+  await npm(["install", await source(cwd)], { cwd, env });
 
   const dev = startProcess(
     ["dev", "--port", "0", "--worker", join(cwd, "worker.mjs")],

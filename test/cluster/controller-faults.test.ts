@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, afterEach, beforeAll, beforeEach, expect, onTestFinished, test } from "vitest";
-import { sandboxName } from "../../src/containers/ids.ts";
+import { containerIdOf, sandboxName } from "../../src/containers/ids.ts";
 import { kubectl } from "./kubectl.ts";
 import { startLoad } from "./ledger.ts";
 import { signalComponent, testOnNode } from "./node.ts";
@@ -48,8 +48,11 @@ async function expectUnharmed() {
   await load.progress();
   expect((await load.stop()).failures).toEqual([]);
   await expect.poll(() => warmNames(release)).toHaveLength(WARM);
-  const made = pods.all().map(({ name }) => name);
-  expect(made, "each Sandbox had one pod").toEqual([...new Set(made)]);
+  // Two leaders may both refill the pool, and one may make a pod for a spare that the other has just removed.
+  const log = await release.logs("gateway");
+  const made = pods.all().flatMap(({ name }) => (log.includes(containerIdOf(name)) ? [name] : []));
+  expect(made.length).toBeGreaterThan(0);
+  expect(made, "each container had one pod").toEqual([...new Set(made)]);
 }
 
 /** A proxy to the API server that can let its open connections go silent without closing them. */

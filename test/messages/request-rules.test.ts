@@ -118,6 +118,21 @@ describe("a 400 that names the field, before any model call or container", () =>
     expect(failure).toMatchObject({ status: 400, message: expect.stringMatching(/^tools\.1\.input_examples\.0: /) });
   });
 
+  test("other requests are served while one with many slow schemas is checked", async () => {
+    const slow = (n) => ({
+      name: `slow_${n}`,
+      input_schema: { type: "object", properties: { a: { pattern: `^(a+)+b{${n + 1}}|!` } } },
+      input_examples: [{ a: `${"a".repeat(18)}!` }],
+    });
+    const tools = [...ask().tools, ...Array.from({ length: 300 }, (_, n) => slow(n)), { name: "not a name" }];
+    let failure;
+    void failureOf(paddock.create(ask({ tools }))).then((error) => (failure = error));
+    let served = 0;
+    for (; !failure; served++) await paddock.dev.ok("GET", "/v1/containers");
+    expect(failure.status).toBe(400);
+    expect(served).toBeGreaterThan(20);
+  });
+
   test.each(
     [
       ["malformed JSON", '{"model":', 400, /JSON/],

@@ -26,6 +26,15 @@ test("recursive schemas, draft 7, lookaheads and other languages' escapes all wo
   expect([slug({ slug: "a_b" }), slug({ slug: "-a" })]).toEqual([undefined, expect.stringContaining("input.slug")]);
 });
 
+test("so do Python's patterns, and OpenAPI's nullable", () => {
+  const code = compileSchema(object({ code: { pattern: "(?i)\\A(?P<area>[a-z]+)\\Z" } }));
+  expect([code({ code: "Ab" }), code({ code: "a1" })]).toEqual([undefined, expect.stringContaining("input.code")]);
+  const maybe = compileSchema(
+    object({ a: { nullable: true, anyOf: [{ type: "string" }] }, b: { nullable: true, type: "string" } }),
+  );
+  expect([maybe({ a: "", b: null }), maybe({ a: 1 })]).toEqual([undefined, expect.stringContaining("input.a")]);
+});
+
 test("no schema can switch its own checks off", () => {
   expect(compileSchema(object({}, { $async: true, required: ["a"] }))({})).toMatch("required property 'a'");
   expect(compileSchema(object({}, { required: ["toString"] }))({})).toMatch("required property 'toString'");

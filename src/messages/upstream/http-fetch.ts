@@ -7,6 +7,8 @@ import https from "node:https";
 import { formatDuration } from "../../protocol/duration.ts";
 import { ApiError } from "../../protocol/errors.ts";
 
+/** A reset later than this may have come after the model began, and sending again could be billed twice. */
+const STALE_CONNECTION_MS = 1000;
 const BODILESS = new Set([204, 205, 304]);
 
 /** Fails with a 504, before or within the body, after `silence` milliseconds without a byte. */
@@ -15,6 +17,7 @@ export function httpFetch(silence: number) {
     const headers = Object.fromEntries(init.headers instanceof Headers ? init.headers : new Headers(init.headers));
     const options = { method: init.method, headers, signal: init.signal ?? undefined, timeout: silence };
     const request = (String(url).startsWith("https:") ? https : http).request(String(url), options);
+    const sentAt = performance.now();
     let incoming: IncomingMessage | undefined;
     request.on("timeout", () => {
       (incoming ?? request).destroy(new ApiError(504, `The model sent nothing for ${formatDuration(silence)}.`));
@@ -22,7 +25,8 @@ export function httpFetch(silence: number) {
     return new Promise((resolve, reject) => {
       request.on("error", (error: NodeJS.ErrnoException) => {
         // The server closed a kept connection just as it was picked up.
-        if (!incoming && request.reusedSocket && error.code === "ECONNRESET") resolve(send(url, init));
+        const stale = request.reusedSocket && performance.now() - sentAt < STALE_CONNECTION_MS;
+        if (!incoming && stale && error.code === "ECONNRESET") resolve(send(url, init));
         else reject(error);
       });
       request.on("response", (response) => {

@@ -98,6 +98,11 @@ export class CallServer {
       acknowledge();
       const { header: call, body } = decodeMessage(queuedCall, data) ?? {};
       if (!call || !body || call.toolset !== this.#toolset || this.#slots.get(call.id)) continue;
+      // A relay that doubts whether a call is still in the queue sends a second copy.
+      if (this.#results.recent(call.id)) {
+        this.#report(call.relay, call.id);
+        continue;
+      }
       const slot = this.#slots.take(call);
       if (!redelivered && isFresh(call.sent_at) && call.sent_at > heardAllSince) fresh.push([slot, body]);
       else void this.#claim(slot, body, redelivered);
@@ -141,7 +146,7 @@ export class CallServer {
     const claim = { type: "claim", worker: this.#id, id, redelivered };
     const answer = await this.#bus.ask(subjects.relay(this.#toolset, relay), claim, idsReply);
     if (typeof answer !== "string" && answer.ids.includes(id)) await this.#run(slot, body);
-    else this.#giveBack(slot.call);
+    else this.#free(id);
   }
 
   async #run(slot: Slot, inline: Buffer): Promise<void> {
@@ -151,17 +156,16 @@ export class CallServer {
       call.bytes <= INLINE_BYTES
         ? inline
         : await readPayload(this.#bus, subjects.relay(this.#toolset, call.relay), call.id, call.bytes);
-    if (!input || slot.aborted) return this.#giveBack(call);
+    if (!input) this.#tell(call.relay, "declined", [call.id]);
+    if (!input || slot.aborted) return this.#free(call.id);
     const result = await this.#handle(call, input, controller);
-    if (slot.aborted || result.text.length <= INLINE_BYTES) this.#slots.free(call.id);
-    else slot.unread = result;
-    if (slot.aborted) this.#fill();
-    else this.#results.send(call.relay, call.id, result);
+    if (slot.aborted) return this.#free(call.id);
+    if (result.text.length > INLINE_BYTES) slot.unread = result;
+    else this.#slots.free(call.id);
+    this.#results.send(call.relay, call.id, result);
   }
 
-  /** The call was not run. If its relay thinks otherwise, and still wants it, it can queue it again. */
-  #giveBack({ id, relay }: QueuedCall): void {
-    this.#tell(relay, "declined", [id]);
+  #free(id: string): void {
     this.#slots.free(id);
     this.#fill();
   }
@@ -178,10 +182,9 @@ export class CallServer {
       message.respond(encodeMessage({ ids }));
     } else if (header.type === "read") {
       const text = this.#slots.get(header.id)?.unread?.text;
-      const chunk = chunkAt(this.#bus, text, header.offset);
+      const chunk = chunkAt(text, header.offset);
       message.respond(chunk);
-      if (text && chunk && header.offset + chunk.length >= text.length) this.#slots.free(header.id);
-      this.#fill();
+      if (text && chunk && header.offset + chunk.length >= text.length) this.#free(header.id);
     } else {
       const status: WorkerStatus = {
         worker: this.#id,

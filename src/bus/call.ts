@@ -3,6 +3,8 @@ import type { QueuedCall, ResultStatus } from "../protocol/calls.ts";
 /** Whose call it is. All the calls of one group share a queue subject, so that they can be withdrawn together. */
 export interface CallOrigin extends Pick<QueuedCall, "tenant" | "container" | "run"> {
   group: string;
+  /** Resolves when the caller has room for another large result. */
+  drained(): Promise<void>;
 }
 
 export type CallOutcome = ResultStatus | "no_workers" | "outcome_unknown";

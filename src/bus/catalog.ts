@@ -97,10 +97,17 @@ export class Catalog {
 
   async #read(toolset: string): Promise<WorkerTool[] | undefined> {
     const stored = await this.#withBucket((bucket) => bucket.get(toolset));
-    const tools = stored?.operation === "PUT" ? decodeMessage(entry, stored.value)?.header.tools : undefined;
+    if (stored?.operation !== "PUT") return void this.#cache.delete(toolset);
+    const tools = decodeMessage(entry, stored.value)?.header.tools;
     if (tools) return this.#remember(toolset, tools);
-    this.#cache.delete(toolset);
-    return undefined;
+    // NATS lets a worker have its pulls answered on any subject, this bucket's too. What is known here mends that.
+    const known = this.#cache.get(toolset)?.tools;
+    if (known) await this.#write(toolset, known);
+    return known;
+  }
+
+  async #write(toolset: string, tools: Registration["tools"]): Promise<void> {
+    await this.#withBucket((bucket) => bucket.put(toolset, JSON.stringify(entry.parse({ version: 1, tools }))));
   }
 
   #remember(toolset: string, definitions: Registration["tools"]): WorkerTool[] {
@@ -115,15 +122,15 @@ export class Catalog {
     let reply = {};
     try {
       const registered = this.#parse(toolset, message);
-      await this.#withBucket(async (bucket) => {
-        await this.#queues.ensure(toolset);
-        await bucket.put(toolset, JSON.stringify({ version: 1, tools: registered.tools }));
-      });
+      await this.#withBucket(() => this.#queues.ensure(toolset));
+      await this.#write(toolset, registered.tools);
       this.#bus.log.info({ toolset, host: registered.host, tools: registered.tools.length }, "worker registered");
       this.#options.onRegistered?.(toolset, registered);
     } catch (error) {
-      this.#bus.log.warn({ toolset, cause: messageOf(error) }, "worker not registered");
-      reply = { error: messageOf(error), retry: error instanceof ApiError && error.status === 503 };
+      // It may quote the definitions, and the answer must fit in a message.
+      const cause = messageOf(error).slice(0, 2000);
+      this.#bus.log.warn({ toolset, cause }, "worker not registered");
+      reply = { error: cause, retry: error instanceof ApiError && error.status === 503 };
     }
     this.#bus.send(message.reply, reply);
   }

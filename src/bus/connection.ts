@@ -2,8 +2,9 @@ import { readFileSync } from "node:fs";
 import { connect, credsAuthenticator, ErrorCode, Events, type Msg, type NatsConnection, NatsError } from "nats";
 import type { Logger } from "pino";
 import type { z } from "zod";
-import { decodeMessage, encodeMessage } from "../protocol/calls.ts";
+import { CHUNK_BYTES, decodeMessage, encodeMessage } from "../protocol/calls.ts";
 import { messageOf } from "../protocol/errors.ts";
+import { formatSize } from "../protocol/size.ts";
 
 export interface NatsSettings {
   /** One or more, comma-separated. A URL may hold `user:password@`. */
@@ -65,13 +66,15 @@ export class Bus {
       noAsyncTraces: true,
     };
     for (let attempt = 0; ; attempt++) {
-      try {
-        return new Bus(await connect(options), log);
-      } catch (error) {
+      const nats = await connect(options).catch(async (error) => {
         if (attempt % 20 === 0)
           log.warn({ servers: options.servers, cause: messageOf(error) }, "cannot connect to NATS yet");
         await new Promise((resolve) => setTimeout(resolve, RETRY_WAIT));
-      }
+      });
+      if (!nats) continue;
+      if ((nats.info?.max_payload ?? 0) >= CHUNK_BYTES) return new Bus(nats, log);
+      await nats.close();
+      throw new Error(`The NATS server's max_payload must be at least ${formatSize(CHUNK_BYTES)}.`);
     }
   }
 

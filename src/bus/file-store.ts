@@ -119,6 +119,8 @@ export class NatsFileStore implements FileStore {
   }
 
   async #with<T>(tenant: string, use: (bucket: Bucket) => Promise<T>): Promise<T> {
+    if (!this.#bus.connected)
+      throw new ApiError(503, "File storage in NATS is out of reach.", { retryAfterSeconds: 1 });
     try {
       return await use(new Bucket(this.#bus.nats, this.#manager, `paddock-files-${tenant}`));
     } catch (cause) {

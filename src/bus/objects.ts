@@ -10,6 +10,7 @@ import {
   StorageType,
 } from "nats";
 import { z } from "zod";
+import { decodeMessage } from "../protocol/calls.ts";
 import { ApiError } from "../protocol/errors.ts";
 import { randomId } from "../protocol/ids.ts";
 import { isNotFound } from "./connection.ts";
@@ -151,7 +152,7 @@ export class Bucket {
 
   async #infoAt(subject: string): Promise<ObjectInfo | undefined> {
     const stored = await this.#last(subject);
-    const info = stored && objectInfo.parse(stored.json());
+    const info = stored && decodeMessage(objectInfo, stored.data)?.header;
     return info?.deleted ? undefined : info;
   }
 

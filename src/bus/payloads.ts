@@ -3,8 +3,8 @@ import { CHUNK_BYTES } from "../protocol/calls.ts";
 import type { Bus } from "./connection.ts";
 
 /** The answer to a `read`. It is empty if the payload is no longer held. */
-export function chunkAt(bus: Bus, payload: Buffer | undefined, offset: number): Uint8Array | undefined {
-  return payload?.subarray(offset, offset + Math.min(CHUNK_BYTES, bus.nats.info?.max_payload ?? CHUNK_BYTES));
+export function chunkAt(payload: Buffer | undefined, offset: number): Uint8Array | undefined {
+  return payload?.subarray(offset, offset + CHUNK_BYTES);
 }
 
 /** Nothing if the holder is gone or has dropped the payload. */

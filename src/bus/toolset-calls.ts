@@ -137,7 +137,7 @@ export class ToolsetCalls {
         encodeMessage({ ids: this.#claim(header.id, header.worker, header.redelivered) ? [header.id] : [] }),
       );
     } else if (header.type === "read" && asked) {
-      message.respond(chunkAt(this.#bus, this.open.get(header.id)?.input, header.offset));
+      message.respond(chunkAt(this.open.get(header.id)?.input, header.offset));
     }
   }
 
@@ -187,6 +187,7 @@ export class ToolsetCalls {
   #readResult(call: Call, worker: string, status: ResultStatus, bytes: number): void {
     call.state = { name: "reading" };
     const read = async () => {
+      await call.origin.drained();
       if (!this.open.has(call.id)) return;
       const text = await readPayload(this.#bus, subjects.worker(this.toolset, worker), call.id, bytes);
       // If the read failed, the next check asks the worker for the result again, or finds that it is gone.

@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import type { z } from "zod";
 
 const TYPES = {
@@ -59,6 +60,8 @@ export function parseRequest<T>(schema: z.ZodType<T>, value: unknown): T {
   return parsed.data;
 }
 
+/** Anything can be thrown, and an error's message can be anything. */
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  const message = error instanceof Error ? error.message : error;
+  return typeof message === "string" ? message : inspect(message);
 }

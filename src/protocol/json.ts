@@ -5,14 +5,22 @@ const BACKSLASH = 92;
 const QUOTE = 34;
 /** Stands for "a big integer" inside a string while the native parser or printer runs. Nobody else can guess it. */
 const MARK = randomUUID();
-const MARKED = new RegExp(`"${MARK}(-?\\d+)"`, "g");
+const MARKED = new RegExp(`"${MARK}([-+.e\\d]+)"`, "g");
 const NUMBER = /-?\d+(\.\d+)?([eE][+-]?\d+)?/y;
 /** Python's own limit for turning digits into an integer, which takes quadratic time. */
 const MAX_DIGITS = 4300;
 
+interface JsonLimits {
+  jsonDepth: number;
+  jsonContainers: number;
+}
+
+/** For text that Paddock itself put together, from parts that were each within the limits. */
+export const UNLIMITED: JsonLimits = { jsonDepth: Infinity, jsonContainers: Infinity };
+
 /** `JSON.parse`, except that an integer past 2^53 becomes a bigint, and that extreme nesting is refused. */
-export function parseJson(text: string): unknown {
-  const bigIntegers = scan(text);
+export function parseJson(text: string, limits: JsonLimits = LIMITS): unknown {
+  const bigIntegers = scan(text, limits);
   const value: unknown = JSON.parse(text);
   if (bigIntegers.length === 0) return value;
   let marked = "";
@@ -31,13 +39,26 @@ export function stringifyJson(value: unknown): string {
   try {
     return JSON.stringify(value);
   } catch {
-    const marked = JSON.stringify(value, (_, item) => (typeof item === "bigint" ? `${MARK}${item}` : item));
-    return marked.replace(MARKED, "$1");
+    return withRawNumbers(value, false);
   }
 }
 
+/** Prints what `parseJson` gave so that it parses to the same again: a float past 2^53 does not become an integer. */
+export function reprintJson(value: unknown): string {
+  const json = stringifyJson(value);
+  return /\d{16}/.test(json) ? withRawNumbers(value, true) : json;
+}
+
+function withRawNumbers(value: unknown, markFloats: boolean): string {
+  const marked = JSON.stringify(value, (_, item) => {
+    if (typeof item === "bigint") return MARK + item;
+    return markFloats && Number.isInteger(item) && !Number.isSafeInteger(item) ? MARK + item.toExponential() : item;
+  });
+  return marked.replace(MARKED, "$1");
+}
+
 /** Finds the integers that a double would round, and throws where the text passes a limit. */
-function scan(text: string): [start: number, end: number][] {
+function scan(text: string, limits: JsonLimits): [start: number, end: number][] {
   const found: [number, number][] = [];
   let depth = 0;
   let containers = 0;
@@ -46,9 +67,9 @@ function scan(text: string): [start: number, end: number][] {
     if (text.charCodeAt(at) === QUOTE) {
       at = endOfString(text, at);
     } else if (char === "{" || char === "[") {
-      if (++depth > LIMITS.jsonDepth) throw new SyntaxError(`JSON is nested over ${LIMITS.jsonDepth} levels deep`);
-      if (++containers > LIMITS.jsonContainers)
-        throw new SyntaxError(`JSON holds over ${LIMITS.jsonContainers} arrays and objects`);
+      if (++depth > limits.jsonDepth) throw new SyntaxError(`JSON is nested over ${limits.jsonDepth} levels deep`);
+      if (++containers > limits.jsonContainers)
+        throw new SyntaxError(`JSON holds over ${limits.jsonContainers} arrays and objects`);
     } else if (char === "}" || char === "]") {
       depth--;
     } else if (char === "-" || (char >= "0" && char <= "9")) {

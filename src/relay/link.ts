@@ -87,6 +87,14 @@ export class Link {
       this.close(new ProtocolViolation("it stopped reading its results"));
   }
 
+  /** Resolves once what was sent has left, or the link has closed. */
+  async drained(): Promise<void> {
+    if (this.#closed || !this.#socket.writableNeedDrain) return;
+    const timer = setTimeout(() => this.close(new LinkBroken("it stopped reading")), ANSWER_MS);
+    await new Promise((resolve) => this.#socket.write("", resolve));
+    clearTimeout(timer);
+  }
+
   /** Sends a frame and resolves to the next one that comes. */
   exchange(header: RelayFrame, body?: Uint8Array, timeout = ANSWER_MS): Promise<Frame> {
     return new Promise((resolve, reject) => {

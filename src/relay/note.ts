@@ -1,6 +1,6 @@
 import { createHmac, timingSafeEqual } from "node:crypto";
 import type { Container } from "../containers/backend.ts";
-import { parseJson, stringifyJson } from "../protocol/json.ts";
+import { parseJson, stringifyJson, UNLIMITED } from "../protocol/json.ts";
 import type { PendingCall } from "../protocol/runs.ts";
 import { ProtocolViolation } from "./frames.ts";
 import type { RunTools } from "./runner.ts";
@@ -43,7 +43,7 @@ export class NoteSeal {
     ) {
       throw new ProtocolViolation("it forged the note of a paused run");
     }
-    return parseJson(json.toString()) as Note;
+    return parseJson(json.toString(), UNLIMITED) as Note;
   }
 
   #sign({ id, tenant }: Container, run: string, json: Buffer): Buffer {

@@ -163,7 +163,7 @@ export class Run {
       callTimeout,
       onOutput,
       policy: new ToolPolicy(past.tools, principal),
-      group: dispatcher.group({ tenant, container, run: this.#id }),
+      group: dispatcher.group({ tenant, container, run: this.#id, drained: () => this.#link.drained() }),
       toolUsePrefix: toolUsePrefix(this.#id),
       lastCall: past.lastCall,
       sealNote: (pending, lastCall) => seal.seal(this.#container, this.#id, { ...past, version: 1, pending, lastCall }),

@@ -17,6 +17,18 @@ beforeAll(async () => {
   [api, other] = stack.gateways;
   worker = await serveIn(stack, "kit", [
     defineTool({
+      name: "kind",
+      description: "",
+      input: z.object({ value: z.unknown() }),
+      run: ({ value }) => typeof value,
+    }),
+    defineTool({
+      name: "odd",
+      description: "",
+      input: z.object({}),
+      run: () => Promise.reject(Object.assign(new Error(), { message: { code: 7 } })),
+    }),
+    defineTool({
       name: "echo",
       description: DESCRIPTION,
       input: z.object({ value: z.unknown() }),
@@ -106,6 +118,24 @@ for result in await asyncio.gather(*calls, return_exceptions=True):
       `${2n ** 70n}`,
       "",
     ]);
+  });
+
+  test("a large float stays a float", async () => {
+    expect(await stdout("print(await kind(1e18), await kind(10**18))")).toBe("number bigint\n");
+  });
+
+  test("calls that are cancelled before they leave cost nothing", async () => {
+    const code = `for _ in range(200):
+    task = asyncio.create_task(echo(1))
+    await asyncio.sleep(0)
+    task.cancel()
+    await asyncio.sleep(0.001)
+print(await echo("alive"))`;
+    expect(await stdout(code)).toBe("alive\n");
+  });
+
+  test("whatever a tool throws becomes a ToolError", async () => {
+    expect((await run("await odd()")).result.stderr).toContain("ToolError: { code: 7 }");
   });
 
   test("a worker is told whose call it is", async () => {
@@ -207,6 +237,24 @@ describe("the caller's own tools", () => {
     expect((await other.request("POST", "/v1/executions", { code: "1", container })).status).toBe(409);
     expect((await other.ok("DELETE", `/v1/executions/${paused.id}`)).result.error_code).toBe("unavailable");
     expect(await stdout("print(kept)")).toBe("7\n");
+  });
+
+  test("an input at the limit of nesting can be answered", async () => {
+    const body = {
+      code: "deep = []\nfor _ in range(254): deep = [deep]\nprint(await ask(deep))",
+      container,
+      tools: [ask],
+    };
+    const paused = await (await post(body)).json();
+    expect(
+      (
+        await send(
+          other,
+          paused,
+          answers(paused, () => "fine"),
+        )
+      ).body.result.stdout,
+    ).toBe("fine\n");
   });
 
   test("an execution that never paused is not found", async () => {

@@ -56,6 +56,13 @@ test("a name that is a path keeps only its last part, and one that is no name is
     expect((await multipart(name, "x")).body.error.message).toContain("not a file name");
 });
 
+test("an output file whose name is not UTF-8 costs at most that file", async () => {
+  const code =
+    'import os\nfor name in b"caf\\xe9", b"\\xe9" * 100:\n    open(os.environb[b"OUTPUT_DIR"] + b"/" + name, "w").close()';
+  const { result } = await stack.api.execute({ code });
+  expect(result).toMatchObject({ content: [{}], stderr: expect.stringContaining("its name is not UTF-8") });
+});
+
 test("a form that is cut short, or is no form, is refused and stores nothing", async () => {
   const before = await storedBytes("main");
   expect((await multipart("cut.txt", "x".repeat(300_000), "")).status).toBe(400);

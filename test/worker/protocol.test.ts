@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { connect } from "nats";
+import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { defineTool } from "../../src/worker/index.ts";
 import { startProcess } from "../support/dev.ts";
 import { serveIn, startStack } from "../support/stack.ts";
@@ -28,4 +29,22 @@ test("a worker whose definitions cannot be used is told why", async () => {
   await expect(
     serveIn(stack, "broken", [defineTool({ name: "bad", description: "", input, run() {} })]),
   ).rejects.toThrow('Toolset "broken" was refused: tools.0.input_schema of "bad"');
+});
+
+test("a refusal that would be too long to send is cut short", async () => {
+  const input = { type: "object", $ref: `#/${"中".repeat(120_000)}` };
+  const tool = defineTool({ name: "long", description: "", input, run() {} });
+  await expect(serveIn(stack, "long", [tool])).rejects.toThrow('Toolset "long" was refused');
+});
+
+test("junk written over a toolset's definitions is mended", async () => {
+  const tool = defineTool({ name: "kept", description: "", input: { type: "object" }, run() {} });
+  await (await serveIn(stack, "mended", [tool])).close();
+  const nats = await connect({ servers: stack.nats.url });
+  await nats.request("$KV.paddock-toolsets.mended", "junk").finally(() => nats.close());
+  const { bus } = await stack.addGateway();
+  expect(await bus.catalog.tools("mended")).toBeUndefined();
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + 31_000 });
+  await stack.api.bus.catalog.tools("mended").finally(vi.useRealTimers);
+  await expect.poll(() => bus.catalog.tools("mended")).toMatchObject([{ name: "kept" }]);
 });

@@ -30,7 +30,8 @@ class Calls:
         self._open: dict[int, tuple[str, asyncio.Future[str]]] = {}
         self._unsent: dict[int, tuple[str, bytes]] = {}
         self._dropped: list[int] = []
-        self._changed = False
+        # Whether a call has had its result since the last frame.
+        self._settled = False
         os.register_at_fork(after_in_child=self._on_fork)
 
     def begin_run(self, payload_bytes: int) -> None:
@@ -55,7 +56,6 @@ class Calls:
             number = self._last_number = self._last_number + 1
             self._open[number] = (tool, future)
             self._unsent[number] = (tool, arguments)
-            self._changed = True
         if loop not in self._listening:
             self._listening.add(loop)
             loop.add_reader(self._channel.fd, self._receive, loop)
@@ -69,18 +69,16 @@ class Calls:
             if number not in self._open or self._open[number][1] is not future:
                 return
             del self._open[number]
-            self._changed = True
             if not self._unsent.pop(number, None):
                 self._dropped.append(number)
 
     def flush(self) -> None:
-        if not self._changed:
-            return
+        """A call that was cancelled before it left is no news, and the relay takes frames without news for a flood."""
         with self._lock:
-            if not self._changed:
+            if not (self._unsent or self._dropped or self._settled):
                 return
             unsent, dropped = self._unsent, self._dropped
-            self._unsent, self._dropped, self._changed = {}, [], False
+            self._unsent, self._dropped, self._settled = {}, [], False
             while len(dropped) > _FRAME_CALLS:
                 self._send([], [], dropped[-_FRAME_CALLS:])
                 del dropped[-_FRAME_CALLS:]
@@ -127,7 +125,7 @@ class Calls:
         with self._lock:
             if not (call := self._open.pop(number, None)):
                 return
-            self._changed = True
+            self._settled = True
         tool, future = call
         outcome = text if status == "ok" else call_error(status, tool, text)
         if future.get_loop() is loop:
@@ -138,7 +136,7 @@ class Calls:
 
     def _close(self, refusal: str) -> None:
         self._refusal = refusal
-        self._open, self._unsent, self._dropped, self._changed = {}, {}, [], False
+        self._open, self._unsent, self._dropped, self._settled = {}, {}, [], False
 
     def _on_fork(self) -> None:
         self._lock = threading.RLock()

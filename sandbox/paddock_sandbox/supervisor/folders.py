@@ -132,8 +132,8 @@ class OutputFiles:
             name = os.fsencode(real_name).decode(errors="replace")
             if len(self.sizes) >= limit:
                 reason = f"a run returns at most {limit} files"
-            elif name in self.sizes:
-                reason = "its name is not UTF-8, and reads the same as another's"
+            elif name in self.sizes or len(name.encode()) > 255:
+                reason = "its name is not UTF-8, and once mended is too long or the same as another's"
             elif (size := self._size(real_name)) is None:
                 reason = "only readable, regular files at its top are"
             else:

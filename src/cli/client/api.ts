@@ -16,6 +16,8 @@ export class GatewayError extends Error {
 /** Paddock's HTTP API, as far as the client commands need it. */
 export class Api {
   readonly url: string;
+  /** Once set, it aborts every request. */
+  signal: AbortSignal | undefined;
   readonly #headers: Record<string, string>;
 
   constructor(url: string, key: string | undefined) {
@@ -24,11 +26,11 @@ export class Api {
     this.#headers = { "anthropic-version": "2023-06-01", ...(key && { "x-api-key": key.trim() }) };
   }
 
-  async fetch(method: string, path: string, body?: object, signal?: AbortSignal): Promise<Response> {
+  async fetch(method: string, path: string, body?: object): Promise<Response> {
     const isJson = body !== undefined && !(body instanceof FormData);
     const response = await fetch(this.url + path, {
       method,
-      signal,
+      signal: this.signal,
       headers: { ...this.#headers, ...(isJson && { "content-type": "application/json" }) },
       body: isJson ? JSON.stringify(body) : body,
     }).catch((error) => {
@@ -45,8 +47,8 @@ export class Api {
   }
 
   /** The data of each server-sent event. An `error` event is thrown. */
-  async *events<T extends { type: string }>(path: string, body: object, signal: AbortSignal): AsyncIterable<T> {
-    const response = await this.fetch("POST", path, body, signal);
+  async *events<T extends { type: string }>(path: string, body: object): AsyncIterable<T> {
+    const response = await this.fetch("POST", path, body);
     let rest = "";
     for await (const text of response.body?.pipeThrough(new TextDecoderStream()) ?? []) {
       const lines = (rest + text).split("\n");

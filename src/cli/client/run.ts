@@ -29,6 +29,7 @@ export async function run(api: Api, path: string | undefined, options: RunOption
   const interrupt = new AbortController();
   const onInterrupt = () => interrupt.abort();
   process.once("SIGINT", onInterrupt);
+  api.signal = interrupt.signal;
   const made: string[] = [];
   try {
     const files: string[] = [];
@@ -42,7 +43,7 @@ export async function run(api: Api, path: string | undefined, options: RunOption
     else if (!options.container) made.push(`/v1/containers/${container}`);
     const code = await decodeSource(api, container, fromStdin ? "standard input" : path, source);
     const toolsets = options.toolset.length > 0 ? options.toolset : undefined;
-    const result = await stream(api, { code, container, toolsets, files, stream: true }, interrupt.signal);
+    const result = await stream(api, { code, container, toolsets, files, stream: true });
     if (result.type !== "code_execution_result")
       return result.error_code === "execution_time_exceeded" ? EXIT.timedOut : EXIT.unavailable;
     for (const { file_id: id } of result.content) await save(api, id, options.outputDir);
@@ -52,13 +53,14 @@ export async function run(api: Api, path: string | undefined, options: RunOption
     throw error;
   } finally {
     process.off("SIGINT", onInterrupt);
+    api.signal = undefined;
     await Promise.allSettled(made.map((resource) => api.json("DELETE", resource)));
   }
 }
 
-async function stream(api: Api, request: object, signal: AbortSignal): Promise<CodeExecutionResult> {
+async function stream(api: Api, request: object): Promise<CodeExecutionResult> {
   let stderr = "";
-  for await (const event of api.events<RunEvent>("/v1/executions", request, signal)) {
+  for await (const event of api.events<RunEvent>("/v1/executions", request)) {
     if (event.type === "stdout" || event.type === "stderr") process[event.type].write(event.text);
     if (event.type === "stderr") stderr += event.text;
     if (event.type !== "execution" || event.status !== "completed") continue;

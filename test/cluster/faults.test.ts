@@ -1,13 +1,17 @@
 /** Faults under the ledger's load. Its `audit()` asserts what no fault may cause; each test adds what this one may. */
 import { randomUUID } from "node:crypto";
 import { afterAll, afterEach, beforeAll, expect, test } from "vitest";
+import { attempt } from "./kubectl.ts";
 import { digest, startLoad } from "./ledger.ts";
 import { install, LEDGER_WORKER } from "./release.ts";
 
 let release;
 let load;
 beforeAll(async () => {
-  release = await install("faults", { workers: { ledger: { replicas: 2 } } });
+  release = await install("faults", {
+    workers: { ledger: { replicas: 2 } },
+    pools: { tiny: { replicas: 0, resources: { requests: { memory: "48Mi" }, limits: { memory: "48Mi" } } } },
+  });
   load = await startLoad(release);
 });
 afterEach(() => load.failures.splice(0));
@@ -91,8 +95,9 @@ test("a toolset scaled to zero and back: calls wait, and none fails", async () =
   const scale = (count) => release.kubectl("scale", `deployment/${release.name}-worker-ledger`, `--replicas=${count}`);
   await scale(0);
   try {
-    const everyLaneWaits = ({ workers, backlog }) => workers === 0 && backlog >= load.containers().length;
-    await expect.poll(ledgerState).toSatisfy(everyLaneWaits);
+    await expect.poll(ledgerState).toSatisfy(({ workers, backlog }) => workers === 0 && backlog >= 3);
+    const metrics = () => release.api.ok("GET", "/metrics");
+    await expect.poll(metrics, { timeout: 10_000 }).toMatch(/^paddock_toolset_backlog\{toolset="ledger"\} [1-9]/m);
   } finally {
     await scale(1);
   }
@@ -100,11 +105,26 @@ test("a toolset scaled to zero and back: calls wait, and none fails", async () =
 });
 
 test("a sandbox's pod deleted: that container alone fails, and says why", async () => {
-  const [victim] = load.containers();
+  const victim = await load.pin();
   await release.sandboxKubectl("delete", "pod", victim.replace("_", "-"));
   await expect.poll(() => load.failures).not.toEqual([]);
   for (const failure of await failures())
     expect(failure).toMatchObject({ container: victim, message: expect.stringMatching(/pod|sandbox/) });
+});
+
+test("a sandbox's pod killed for its memory: that container alone fails, and says why", async () => {
+  const { container } = await release.api.execute({ code: "kept = 1", pool: "tiny" });
+  const name = container.id.replace("_", "-");
+  // Shared memory outlives its writer, so Linux goes on killing until it reaches the supervisor.
+  const exec = ["exec", `--namespace=${release.sandboxNamespace}`, name, "--"];
+  const fill = async () => {
+    await attempt("kubectl", [...exec, "sh", "-c", "head -c 60000000 /dev/zero >/dev/shm/ballast"]);
+    return (await release.sandboxGet("sandbox", name)).status.phase;
+  };
+  await expect.poll(fill).toBe("Lost");
+  const again = () => release.api.request("POST", "/v1/executions", { code: "print(kept)", container: container.id });
+  await expect.poll(async () => JSON.stringify((await again()).body)).toContain("its pod ran out of memory");
+  expect(await failures()).toEqual([]);
 });
 
 test("helm upgrade of gateway, worker and sandbox template, with a new worker: nothing fails", async () => {

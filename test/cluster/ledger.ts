@@ -29,6 +29,7 @@ print(json.dumps({"calls": calls, "confirmed": confirmed, "seen": seen, "pod": s
  * Starts the load on a release that has the worker and the key named `ledger`, and resolves once it flows.
  * - `failures`: requests and calls that failed openly, as `{kind, message, container}`. Each test says which it allows.
  * - `progress()`: resolves when every lane has made two more faultless steps.
+ * - `pin()`: gives a lane's container, which the lane then keeps until a request fails.
  * - `audit()`: asserts what no fault may ever cause.
  * - `stop()`: ends the load, audits it, asserts that nothing leaked, and gives `{steps, failures}`.
  */
@@ -39,11 +40,16 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
   const violations = [];
   const answered = [];
   const lanes = Array.from({ length: count }, () => ({ steps: 0, container: undefined, seen: [] }));
+  /** Containers that the lanes know of, and how many more may exist because a claim's answer never came. */
+  const known = new Set(await containerIds(api));
+  let unanswered = 0;
+  let pinned;
   let serial = 0;
   let stopping = false;
 
   async function step(lane) {
     if (!lane.container) Object.assign(lane, { container: await api.ok("POST", "/v1/containers", {}), seen: [] });
+    known.add(lane.container.id);
     const id = `${prefix}-${serial++}`;
     const code = stepCode(id, callMs);
     const paused = await api.execute({ code, container: lane.container.id, toolsets: ["ledger"], tools: [CONFIRM] });
@@ -90,7 +96,7 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     failures.push({ kind: "request", message: `${error.message} ${error.cause ?? ""}`, container: container?.id });
     if (error.name === "TimeoutError") violations.push(`a request hung in ${container?.id}`);
     await sleep(500);
-    if (!container) return;
+    if (!container) return void unanswered++;
     const found = await api.request("GET", `/v1/containers/${container.id}`).catch(() => undefined);
     if (found?.status === 404 && Date.now() < Date.parse(container.expires_at)) {
       violations.push(`${container.id} was gone before ${container.expires_at}`);
@@ -108,7 +114,7 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     while (!stopping) {
       try {
         await step(lane);
-        if (lane.seen.length >= STEPS_PER_CONTAINER) await retire(lane);
+        if (lane.seen.length >= STEPS_PER_CONTAINER && lane.container.id !== pinned) await retire(lane);
       } catch (error) {
         await recover(lane, error);
       }
@@ -121,6 +127,13 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
     await vi.waitUntil(flowing, { timeout: 90_000 }).catch(() => {
       throw new Error(`the load is stuck: ${JSON.stringify([...failures.slice(-3), ...violations.slice(-3)])}`);
     });
+  }
+
+  function pin() {
+    return vi.waitUntil(() => {
+      pinned = lanes.find(({ container }) => container)?.container.id;
+      return pinned;
+    }, 60_000);
   }
 
   async function halt() {
@@ -136,6 +149,8 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
   async function stop() {
     await halt();
     await audit();
+    const strays = (await containerIds(api)).filter((id) => !known.has(id));
+    expect(strays.length, `containers that no lane was given: ${strays}`).toBeLessThanOrEqual(unanswered);
     await expectNothingLeaked(release, api);
     return { steps: lanes.reduce((sum, { steps }) => sum + steps, 0), failures };
   }
@@ -145,12 +160,17 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
   return {
     api,
     failures,
-    containers: () => lanes.flatMap(({ container }) => container?.id ?? []),
+    pin,
     progress,
     audit,
     halt,
     stop,
   };
+}
+
+async function containerIds(api) {
+  const { data } = await vi.waitFor(() => api.ok("GET", "/v1/containers"), { timeout: 30_000, interval: 250 });
+  return data.map(({ id }) => id);
 }
 
 async function expectEachCallRanOnce(release, prefix, answered) {

@@ -32,8 +32,19 @@ describe("on three servers", () => {
       for await (const { permissionContext } of nats.status()) refused.push(permissionContext?.subject);
     })();
 
-    const reads = [">", "paddock.*.relay.>", "paddock.ledger.>", "paddock.ledger.inbox.>", "_INBOX.>", "$KV.>", "$O.>"];
+    const toWorkers = ["paddock.ledger.worker.any", "paddock.ledger.workers.all"];
+    const reads = [
+      ...toWorkers,
+      ">",
+      "paddock.*.relay.>",
+      "paddock.ledger.>",
+      "paddock.ledger.inbox.>",
+      "_INBOX.>",
+      "$KV.>",
+      "$O.>",
+    ];
     const writes = [
+      ...toWorkers,
       "$JS.API.CONSUMER.MSG.NEXT.paddock-calls-ledger.workers",
       "$JS.API.CONSUMER.CREATE.paddock-calls-ledger",
       "$JS.API.STREAM.MSG.GET.paddock-calls-ledger",

@@ -160,6 +160,7 @@ export async function startLoad(release, { lanes: count = 3, callMs = 50, restMs
   return {
     api,
     failures,
+    containers: () => lanes.flatMap(({ container }) => container?.id ?? []),
     pin,
     progress,
     audit,

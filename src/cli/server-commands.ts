@@ -17,7 +17,7 @@ export function serverCommands(): Command[] {
     ...lifecycleOptions(),
     ...gatewayOptions(5000),
   ]).action(async (options) => {
-    const log = createLog(options.logLevel, 2);
+    const log = createLog(options.logLevel, process.stderr);
     await runUntilSignal(log, async () => (await import("./dev/dev.ts")).runDev({ ...options, log }));
   });
 

@@ -1,12 +1,29 @@
 /** What the long-running commands share. */
-import { destination, type Logger, pino, stdTimeFunctions } from "pino";
+import { type Logger, pino, stdTimeFunctions } from "pino";
 
 const FLUSH_MS = 100;
+const FLUSH_CHARACTERS = 32 * 1024;
 
-/** JSON lines, written in batches: an audit line must not cost its tool call a system call. */
-export function createLog(level: string, fd: 1 | 2 = 1): Logger {
-  const out = destination({ fd, sync: true, minLength: 8192, periodicFlush: FLUSH_MS });
-  process.on("exit", () => out.flushSync());
+/**
+ * JSON lines, written in batches: an audit line must not cost its tool call a system call. pino's own buffer is
+ * not used, because it stops the process for 100 ms whenever a pipe is full.
+ */
+export function createLog(level: string, stream: NodeJS.WriteStream = process.stdout): Logger {
+  let batch = "";
+  const flush = () => {
+    if (batch) stream.write(batch);
+    batch = "";
+  };
+  const out = {
+    write(line: string) {
+      if (!batch) setTimeout(flush, FLUSH_MS).unref();
+      batch += line;
+      if (batch.length > FLUSH_CHARACTERS) flush();
+    },
+  };
+  process.on("exit", flush);
+  // A reader that has gone is no reason to stop serving.
+  stream.on("error", () => {});
   return pino(
     { level, base: undefined, timestamp: stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
     out,

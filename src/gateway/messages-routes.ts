@@ -102,8 +102,11 @@ async function relay(response: Response, call: ModelCall, reply: FastifyReply, s
     return;
   }
   for await (const { event, data } of framesOf(response, call.onUsage)) {
+    const first = !stream.isOpen;
     stream.open();
     reply.raw.write(`event: ${event}\ndata: ${data.replaceAll("\n", "\ndata: ")}\n\n`);
+    // Node would hold it back until every frame that came with it has been read.
+    if (first) reply.raw.socket?.uncork();
   }
   stream.end();
 }

@@ -87,6 +87,12 @@ export class Link {
       this.close(new ProtocolViolation("it stopped reading its results"));
   }
 
+  /** Frames sent in this turn leave in one write. */
+  gather(): void {
+    this.#socket.cork();
+    process.nextTick(() => this.#socket.uncork());
+  }
+
   /** Resolves once what was sent has left, or the link has closed. */
   async drained(): Promise<void> {
     if (this.#closed || !this.#socket.writableNeedDrain) return;

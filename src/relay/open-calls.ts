@@ -12,8 +12,8 @@ import type { RelayMetrics } from "./metrics.ts";
 import { invalidInput, type ToolPolicy, type Verdict } from "./policy.ts";
 import type { Rates } from "./rates.ts";
 
-/** How long one run's calls may hold the event loop before others get a turn. */
-const TURN_MS = 5;
+/** How long one run's calls may hold the event loop before others get a turn, and before workers get the first. */
+const TURN_MS = 1;
 const TOO_MANY = `a run may have at most ${LIMITS.openCalls} calls open, with ${formatSize(LIMITS.openCallBytes)} of input`;
 const TOO_MUCH_FOR_CLIENT = `the calls in one pause may have at most ${formatSize(LIMITS.payloadBytes)} of input`;
 

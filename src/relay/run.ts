@@ -99,6 +99,7 @@ export class Run {
     }
     if (kind === "retry") return this.#leavePaused(note);
     const leg = this.#newLeg({ ...note, answered: results.map(({ toolUseId }) => toolUseId) }, onOutput);
+    this.#link.gather();
     const end = leg.drive({ type: "resume", stream: onOutput !== undefined });
     const prefixLength = toolUsePrefix(this.#id).length;
     for (const { toolUseId, text, isError } of results) {

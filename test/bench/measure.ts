@@ -96,3 +96,23 @@ export function post(url, body, headers = {}) {
     sending.on("error", reject).end(body);
   });
 }
+
+/** The same through `fetch`, which is what the SDKs use. */
+export async function postWithFetch(url, body, headers = {}) {
+  const began = performance.now();
+  const response = await fetch(url, {
+    method: "POST",
+    body,
+    headers: { "content-type": "application/json", ...headers },
+  });
+  const chunks = [];
+  let firstByte;
+  for await (const chunk of response.body) {
+    firstByte ??= performance.now() - began;
+    chunks.push(chunk);
+  }
+  const ms = performance.now() - began;
+  const text = Buffer.concat(chunks).toString();
+  if (!response.ok) throw new Error(`${url}: ${response.status} ${text}`);
+  return { text, ms, firstByte };
+}

@@ -27,6 +27,8 @@ def main(preload: list[str]) -> NoReturn:
     sys.argv = [""]
     # What has been imported is here to stay, so collections need not walk it.
     gc.freeze()
+    # A thousand gathered calls keep some ten thousand objects alive, and at the default each is walked many times.
+    gc.set_threshold(20_000)
     sys.path.insert(0, "")
 
     try:

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { openDatabase, overBudgetReport } from "../../../examples/expenses/database.ts";
 import { call, lastText, MODEL, python, say, startScriptedModel } from "../../support/scripted-model.ts";
-import { compare, interleave, post, report } from "../measure.ts";
+import { compare, interleave, post, postWithFetch, report } from "../measure.ts";
 import { HEADERS, here, withRig } from "./rig.ts";
 
 const CODE_TOOL = { type: "code_execution_20260120", name: "code_execution" };
@@ -15,20 +15,18 @@ const request = (fields) => JSON.stringify({ model: MODEL, max_tokens: 4096, ...
 const user = (content) => ({ role: "user", content });
 
 /** A conversation whose code pauses `count` times. Gives the body and the time of each continuation that paused again. */
-export async function pauses({ dev }, count) {
+export async function pauses({ dev, container }, count, send = post) {
   const messages = [user(`\`\`\`python\nprint(sum([int(await ask(n)) for n in range(${count})]))\n\`\`\``)];
   const continuations = [];
-  for (let container; ; ) {
+  for (;;) {
     const body = request({ tools: [CODE_TOOL, ASK], container, messages });
-    const { text, ms } = await post(`${dev.url}/v1/messages`, body, HEADERS);
-    const { content, stop_reason, ...response } = JSON.parse(text);
+    const { text, ms } = await send(`${dev.url}/v1/messages`, body, HEADERS);
+    const { content, stop_reason } = JSON.parse(text);
     if (stop_reason === "end_turn") {
       assert.equal(content[0].content.stdout, `${(count * (count - 1)) / 2}\n`);
-      await dev.ok("DELETE", `/v1/containers/${container}`);
       return continuations;
     }
-    if (container) continuations.push({ body, ms });
-    container = response.container.id;
+    if (messages.length > 1) continuations.push({ body, ms });
     const { id, input } = content.at(-1);
     messages.push(
       { role: "assistant", content },
@@ -37,33 +35,40 @@ export async function pauses({ dev }, count) {
   }
 }
 
-export const pause = () =>
+/** The client's own time is on both sides of these ratios, so each is given for a usual client and for a lean one. */
+const withEachClient = (measure) =>
   withRig(async (rig) => {
-    let last = await pauses(rig, 20);
+    await measure(rig, "fetch", postWithFetch);
+    await measure(rig, "node:http", post);
+  });
+
+export const pause = () =>
+  withEachClient(async (rig, client, send) => {
+    let last = await pauses(rig, 20, send);
     const sides = {
       async "through /v1/messages"() {
-        last = await pauses(rig, 20);
+        last = await pauses(rig, 20, send);
         return last.map(({ ms }) => ms);
       },
       async "bare HTTP, same bodies"() {
         const samples = [];
         for (const { body } of last) {
-          const { text, ms } = await post(rig.bareUrl, body, HEADERS);
+          const { text, ms } = await send(rig.bareUrl, body, HEADERS);
           assert.equal(text, "5");
           samples.push(ms);
         }
         return samples;
       },
     };
-    compare("One pause and continuation", await interleave(60, sides, 80), { atMost: 6 });
+    compare(`One pause and continuation, from ${client}`, await interleave(50, sides, 50), { atMost: 6 });
   });
 
 export const passthrough = () =>
-  withRig(async ({ dev, modelUrl }) => {
+  withEachClient(async ({ dev, modelUrl }, client, send) => {
     const firstBytes = (url) => async () => {
       const samples = [];
       while (samples.length < 200) {
-        const { text, firstByte } = await post(
+        const { text, firstByte } = await send(
           `${url}/v1/messages`,
           request({ stream: true, messages: [user("hi")] }),
           HEADERS,
@@ -74,7 +79,9 @@ export const passthrough = () =>
       return samples;
     };
     const sides = { "through Paddock": firstBytes(dev.url), "straight to the model": firstBytes(modelUrl) };
-    compare("First byte of a streamed request with no code tool", await interleave(10, sides, 10), { atMost: 3 });
+    compare(`First byte of a streamed request with no code tool, from ${client}`, await interleave(10, sides, 10), {
+      atMost: 3,
+    });
   });
 
 /** The direct job is as cheap as it can be: the model asks for all budgets and expenses in one turn. */

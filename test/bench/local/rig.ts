@@ -41,7 +41,7 @@ export async function withRig(use, { workers = [here("worker.ts")], modelUrl = u
       assert.equal(result.return_code, 0, text);
       return { ms, stdout: result.stdout };
     }
-    return await use({ dev, run, bareUrl, modelUrl });
+    return await use({ dev, container: id, run, bareUrl, modelUrl });
   } finally {
     await Promise.all(started.map(({ stop }) => stop()));
   }

@@ -17,6 +17,8 @@ export interface Claim {
   pool: string;
   /** Starts an empty container under the ID of one that is gone. If the ID is in use, that is a 409. */
   id?: string;
+  /** Told of a running sandbox that the claim is trying for, so that dialling it need not wait for the outcome. */
+  onCandidate?: (id: string, endpoint: Endpoint) => void;
 }
 
 export interface Endpoint {

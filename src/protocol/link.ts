@@ -56,6 +56,11 @@ export type RelayFrame =
   | { type: "attach"; run: string }
   /** Drives the attached run: the supervisor sends what it held back while the run was released, `done` included. */
   | { type: "resume"; stream: boolean }
+  /**
+   * `attach` and `resume` in one, for a relay that already has the note. Unless the run is free, and its note starts
+   * with these bytes in hex, the answer is `refused: busy`.
+   */
+  | { type: "reclaim"; run: string; seal: string; stream: boolean }
   /** The body is each result's UTF-8 text, end to end. A result that the code no longer waits for is ignored. */
   | { type: "results"; results: [call: number, status: CallStatus, bytes: number][] }
   /**

@@ -27,3 +27,8 @@ export function classifyResults({ pending, answered }: Note, results: ToolResult
   }
   return "answer";
 }
+
+export function answersExactly({ pending }: Note, results: ToolResult[]): boolean {
+  const given = new Set(results.map(({ toolUseId }) => toolUseId));
+  return results.length === pending.length && pending.every(({ id }) => given.has(id));
+}

@@ -95,6 +95,7 @@ export class Leg implements LinkListener {
 
   /** Enforces the limits that the supervisor should have. To be called now and then. */
   check(): void {
+    if (this.#state === "over") return;
     const { link, callTimeout, executionTimeout } = this.#options;
     this.#calls.expire(callTimeout + GRACE_MS);
     if (this.#state === "driving" && this.#calls.busy) this.#lastProgressAt = performance.now();

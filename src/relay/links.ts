@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Backend } from "../containers/backend.ts";
+import type { Backend, Endpoint } from "../containers/backend.ts";
 import { ApiError } from "../protocol/errors.ts";
 import { ProtocolViolation } from "./frames.ts";
 import { Link, LinkBroken } from "./link.ts";
@@ -39,10 +39,9 @@ export class Links {
 
   /** Lends out a link. A supervisor that breaks the protocol costs its container, and nothing else. */
   async use<T>(id: string, signal: AbortSignal, work: (link: Link) => Promise<T>): Promise<T> {
-    const entry = this.#entries.get(id) ?? { busy: new Set<Link>(), users: 0, gone: new AbortController() };
+    const entry = this.#entryOf(id);
     if (entry.users >= MAX_USERS)
       throw new ApiError(409, `Container ${id} already has ${MAX_USERS} requests under way.`);
-    this.#entries.set(id, entry);
     entry.users++;
     let link = entry.idle?.isOpen ? entry.idle : undefined;
     entry.idle = undefined;
@@ -58,6 +57,13 @@ export class Links {
     }
   }
 
+  /** Opens a link that may soon be wanted. If that fails or is late, `use` dials as usual. */
+  async prepare(id: string, endpoint: Endpoint): Promise<void> {
+    const entry = this.#entryOf(id);
+    entry.users++;
+    this.#giveBack(id, entry, await Link.open(endpoint).catch(() => undefined));
+  }
+
   /** To be called now and then. */
   closeIdle(): void {
     const cutoff = Date.now() - IDLE_MS;
@@ -70,6 +76,12 @@ export class Links {
 
   close(): void {
     for (const id of this.#entries.keys()) this.#drop(id, new Error("the gateway is stopping"));
+  }
+
+  #entryOf(id: string): Entry {
+    const entry = this.#entries.get(id) ?? { busy: new Set<Link>(), users: 0, gone: new AbortController() };
+    this.#entries.set(id, entry);
+    return entry;
   }
 
   /** A new pod has an address before it listens, so a refusal is tried again. */

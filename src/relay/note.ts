@@ -23,6 +23,11 @@ export interface Note {
   lastCall: number;
 }
 
+/** What tells one sealed note from every other. */
+export function sealOf(sealed: Buffer): string {
+  return sealed.toString("hex", 0, SEAL_BYTES);
+}
+
 export class NoteSeal {
   readonly #secret: string;
 

@@ -65,7 +65,13 @@ export class Relay implements Runner {
     this.#claiming.set(key, claiming + 1);
     try {
       const container = await this.#backend.claim(
-        { tenant, key, pool: pool ?? lost?.pool ?? DEFAULTS.pool, id },
+        {
+          tenant,
+          key,
+          pool: pool ?? lost?.pool ?? DEFAULTS.pool,
+          id,
+          onCandidate: (id, endpoint) => void this.#links.prepare(id, endpoint),
+        },
         caller.signal,
       );
       caller.log.info({ container: container.id, pool: container.pool }, "container claimed");

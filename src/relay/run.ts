@@ -7,12 +7,12 @@ import { LIMITS } from "../protocol/limits.ts";
 import { MAX_HEADER_BYTES, type RelayFrame } from "../protocol/link.ts";
 import type { PendingCall, RunResult } from "../protocol/runs.ts";
 import { formatSize } from "../protocol/size.ts";
-import { classifyResults } from "./continuation.ts";
+import { answersExactly, classifyResults } from "./continuation.ts";
 import { ProtocolViolation } from "./frames.ts";
 import { Leg, type LegEnd } from "./leg.ts";
 import type { Link } from "./link.ts";
 import type { RelayMetrics } from "./metrics.ts";
-import type { Note, NoteSeal } from "./note.ts";
+import { type Note, type NoteSeal, sealOf } from "./note.ts";
 import { ToolPolicy } from "./policy.ts";
 import { pythonTools } from "./python-functions.ts";
 import type { Rates } from "./rates.ts";
@@ -35,6 +35,10 @@ export interface RunServices {
 type Past = Omit<Note, "version" | "pending">;
 
 const NO_PAST: Past = { tools: { client: [], worker: [], forbidden: [] }, memo: undefined, answered: [], lastCall: 0 };
+
+/** The note that each link last left, if it is small. The next request often takes the same link, and need not ask for it. */
+const lastNotes = new WeakMap<Link, { run: string; note: Note; seal: string }>();
+const KEPT_NOTE_BYTES = 256 * 1024;
 
 /** One request's dealings with one run, over one link. */
 export class Run {
@@ -86,7 +90,21 @@ export class Run {
     return this.#conclude(await this.#newLeg(NO_PAST, onOutput).drive({ type: "resume", stream: frame.stream }));
   }
 
-  async resume({ results, onAccepted, onOutput }: Continuation): Promise<Progress | undefined> {
+  async resume(continuation: Continuation): Promise<Progress | undefined> {
+    const { results, onAccepted, onOutput } = continuation;
+    const stream = onOutput !== undefined;
+    const last = lastNotes.get(this.#link);
+    if (last?.run === this.#id && answersExactly(last.note, results)) {
+      onAccepted?.(last.note.memo);
+      const end = await this.#answer(last.note, continuation, {
+        type: "reclaim",
+        run: this.#id,
+        seal: last.seal,
+        stream,
+      });
+      if (end.header.type !== "refused") return this.#conclude(end);
+    }
+
     const note = await this.#attach();
     if (!note) return undefined;
     let kind: "answer" | "retry";
@@ -94,18 +112,11 @@ export class Run {
       kind = classifyResults(note, results);
       onAccepted?.(note.memo);
     } catch (error) {
-      await this.#leavePaused(note);
+      await this.#release();
       throw error;
     }
     if (kind === "retry") return this.#leavePaused(note);
-    const leg = this.#newLeg({ ...note, answered: results.map(({ toolUseId }) => toolUseId) }, onOutput);
-    this.#link.gather();
-    const end = leg.drive({ type: "resume", stream: onOutput !== undefined });
-    const prefixLength = toolUsePrefix(this.#id).length;
-    for (const { toolUseId, text, isError } of results) {
-      leg.answer(Number(toolUseId.slice(prefixLength)), isError ? "error" : "ok", Buffer.from(text));
-    }
-    return this.#conclude(await end);
+    return this.#conclude(await this.#answer(note, continuation, { type: "resume", stream }));
   }
 
   async cancel(): Promise<Progress | undefined> {
@@ -139,6 +150,23 @@ export class Run {
     return undefined;
   }
 
+  #answer(note: Note, { results, onOutput }: Continuation, frame: RelayFrame): Promise<LegEnd> {
+    const leg = this.#newLeg({ ...note, answered: results.map(({ toolUseId }) => toolUseId) }, onOutput);
+    this.#link.gather();
+    const end = leg.drive(frame);
+    const prefixLength = toolUsePrefix(this.#id).length;
+    for (const { toolUseId, text, isError } of results) {
+      leg.answer(Number(toolUseId.slice(prefixLength)), isError ? "error" : "ok", Buffer.from(text));
+    }
+    return end;
+  }
+
+  #seal(note: Note): Buffer {
+    const sealed = this.#services.seal.seal(this.#container, this.#id, note);
+    if (sealed.length <= KEPT_NOTE_BYTES) lastNotes.set(this.#link, { run: this.#id, note, seal: sealOf(sealed) });
+    return sealed;
+  }
+
   async #leavePaused(note: Note): Promise<Progress> {
     await this.#release();
     return { status: "paused", calls: note.pending };
@@ -150,7 +178,7 @@ export class Run {
   }
 
   #newLeg(past: Past, onOutput: OutputListener | undefined): Leg {
-    const { dispatcher, seal, rates, metrics, executionTimeout, callTimeout } = this.#services;
+    const { dispatcher, rates, metrics, executionTimeout, callTimeout } = this.#services;
     const { principal, signal } = this.#caller;
     const { id: container, tenant } = this.#container;
     this.#leg = new Leg({
@@ -167,7 +195,7 @@ export class Run {
       group: dispatcher.group({ tenant, container, run: this.#id, drained: () => this.#link.drained() }),
       toolUsePrefix: toolUsePrefix(this.#id),
       lastCall: past.lastCall,
-      sealNote: (pending, lastCall) => seal.seal(this.#container, this.#id, { ...past, version: 1, pending, lastCall }),
+      sealNote: (pending, lastCall) => this.#seal({ ...past, version: 1, pending, lastCall }),
     });
     return this.#leg;
   }

@@ -46,7 +46,7 @@ export interface Continuation {
   id: string;
   /** One for each pending call, or it is a 400 and the run stays paused. A repeat gives the same step again. */
   results: ToolResult[];
-  /** Called once the results are known to be good, before the code goes on. */
+  /** Called when the results are known to be good, before the code goes on. That may be twice. */
   onAccepted?: (memo: unknown) => void;
   onOutput?: OutputListener;
 }

@@ -211,6 +211,13 @@ describe("the caller's own tools", () => {
     }
   });
 
+  test("a gateway whose memory of the run is out of date still gives the retry the same calls", async () => {
+    const first = await run("print([await ask(n) for n in (1, 2)])");
+    const second = (await send(other, first, answers(first))).body;
+    expect((await send(api, first, answers(first))).body.tool_uses).toEqual(second.tool_uses);
+    expect((await send(api, second, answers(second))).body.result.stdout).toBe("['<1>', '<2>']\n");
+  });
+
   test("bad results are refused by name, and the run can still be resumed", async () => {
     const paused = await run("for r in await asyncio.gather(ask(1), ask(2), return_exceptions=True): print(repr(r))");
     const [a, b] = answers(paused);

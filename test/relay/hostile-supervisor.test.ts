@@ -169,8 +169,9 @@ async function pauseAndAnswerWith(forge) {
   behave = {
     start: () => calling("ask", "{}"),
     release: (note) => notes.push(note) && frame({ type: "released" }),
+    reclaim: () => frame({ type: "refused", reason: "busy", message: "" }),
     attach: () => frame({ type: "attached", finished: false }, forge(notes)),
-    results: () => done("resumed"),
+    resume: () => done("resumed"),
   };
   const { id, tool_uses } = await run((await run()).container.id);
   return stack.api.ok("POST", `/v1/executions/${id}/tool_results`, { results: [{ tool_use_id: tool_uses[0].id }] });

@@ -92,6 +92,8 @@ class Link:
                 return self._attach(frame.header["run"])
             case "resume":
                 self._drive(frame.header["stream"])
+            case "reclaim":
+                self._reclaim(frame)
             case "release":
                 self._release(frame)
             case "cancel":
@@ -143,6 +145,17 @@ class Link:
         self._run = run
         self._connection.send(encode({"type": "attached", "finished": not run.execution}, run.note))
         return True
+
+    def _reclaim(self, frame: Frame) -> None:
+        run, seal = self._runs.find(frame.header["run"]), frame.header["seal"]
+        taken = run and run.execution and (self._links.holder or run.execution.ending != "exited")
+        if not run or taken or self._run or run.note[: len(seal) // 2].hex() != seal:
+            self._refuse("busy", "The run is not as this link left it.")
+            return
+        if run.execution:
+            self._links.holder = self
+        self._run = run
+        self._drive(frame.header["stream"])
 
     def _drive(self, stream: bool) -> None:
         if not self._run or self._driving:

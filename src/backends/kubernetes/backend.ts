@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import type { Registry } from "prom-client";
 import type { Backend, Claim, Container, Endpoint } from "../../containers/backend.ts";
-import { isContainerId, sandboxName } from "../../containers/ids.ts";
+import { containerIdOf, isContainerId, sandboxName } from "../../containers/ids.ts";
 import { activityInterval, expiryReason, type LifecyclePolicy } from "../../containers/lifecycle.ts";
 import { linkToken } from "../../containers/token.ts";
 import { type ApiFactory, httpApis } from "../../kube/api.ts";
@@ -73,10 +73,16 @@ export class KubernetesBackend implements Backend {
     }
     signal.throwIfAborted();
     const observe = this.#metrics.duration.startTimer();
+    const announce = (warm: Sandbox) => {
+      const host = isReady(warm) && warm.status.podIP;
+      if (host) claim.onCandidate?.(containerIdOf(warm.metadata.name), this.#endpointOf(warm, host));
+    };
     let start = "cold";
     try {
       const container = await this.#tickets.during(async (labels) => {
-        const sandbox = await this.#claims.acquire({ ...claim, labels }).catch(unreachable("start a container"));
+        const sandbox = await this.#claims
+          .acquire({ ...claim, labels }, announce)
+          .catch(unreachable("start a container"));
         if (isReady(sandbox)) start = "warm";
         return this.#started(sandbox, signal);
       });
@@ -128,8 +134,7 @@ export class KubernetesBackend implements Backend {
   async endpoint(id: string, signal: AbortSignal): Promise<Endpoint> {
     const sandbox = await this.#claimed(id);
     if (!sandbox) throw new ApiError(404, `Container ${id} has expired or does not exist.`);
-    const { status, metadata } = await untilRunning(this.#sandboxes, sandbox, signal);
-    return { address: { host: status.podIP, port: LINK_PORT }, token: linkToken(this.#secret, metadata.uid) };
+    return this.#endpointOf(sandbox, (await untilRunning(this.#sandboxes, sandbox, signal)).status.podIP);
   }
 
   onGone(listener: (id: string, reason: string) => void): void {
@@ -163,6 +168,10 @@ export class KubernetesBackend implements Backend {
     } finally {
       clearInterval(keepAlive);
     }
+  }
+
+  #endpointOf({ metadata }: Sandbox, host: string): Endpoint {
+    return { address: { host, port: LINK_PORT }, token: linkToken(this.#secret, metadata.uid) };
   }
 
   #live(sandbox: Sandbox | undefined): Container | undefined {

@@ -38,16 +38,18 @@ export class Claims {
     });
   }
 
-  async acquire(claim: LabelledClaim): Promise<Sandbox> {
+  /** `onTrying` is told of each warm Sandbox once the write for it is on its way. */
+  async acquire(claim: LabelledClaim, onTrying: (sandbox: Sandbox) => void): Promise<Sandbox> {
     if (claim.id) return this.#restart(claim, claim.id);
-    return (await this.#takeWarm(claim)) ?? this.#create(claim, newContainerId());
+    return (await this.#takeWarm(claim, onTrying)) ?? this.#create(claim, newContainerId());
   }
 
-  async #takeWarm(claim: LabelledClaim): Promise<Sandbox | undefined> {
+  async #takeWarm(claim: LabelledClaim, onTrying: (sandbox: Sandbox) => void): Promise<Sandbox | undefined> {
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const sandbox = this.#choose(claim.pool);
       if (!sandbox) break;
       this.#taken.add(sandbox);
+      setImmediate(onTrying, sandbox);
       try {
         return await this.#sandboxes.patch(sandbox, claimPatch(sandbox, this.#terms(claim), claim.labels));
       } catch (error) {

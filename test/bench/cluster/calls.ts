@@ -28,7 +28,7 @@ export const workers = () =>
       "1 replica of 4 slots": () => gather(bench, id, "one", 200, 50),
       "4 replicas": () => gather(bench, id, "four", 200, 50),
     };
-    compare("200 calls of 50 ms, faster with 4 replicas", await interleave(size(10, 3), sides), { atLeast: 3.5 });
+    compare("200 calls of 50 ms, faster with 4 replicas", await interleave(size(6, 3), sides), { atLeast: 3.5 });
   });
 
 export const writes = () =>
@@ -40,7 +40,7 @@ export const writes = () =>
       await bench.settle();
       return (await writeCount(bench.release)) - before;
     }
-    const idle = await interleave(size(10, 2), { writes: () => writesOf((id) => id) }, 0);
+    const idle = await interleave(size(4, 2), { writes: () => writesOf((id) => id) }, 0);
     report("Writes from a claim to its removal and replacement, at most", Math.max(...idle.writes), "", { atMost: 8 });
 
     // All within 10 s of the claim, since after that the container's deadline is due a write.

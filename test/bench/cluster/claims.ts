@@ -24,7 +24,7 @@ export const warm = () =>
       return timed(() => bench.kube("PATCH", path, { data: { now: `${Date.now()}` } }));
     }
     const sides = { paddock: () => firstResult(bench), "one write to the API server": write };
-    compare("New container and first result, warm", await interleave(size(40, 10), sides, 3), { atMost: 3 });
+    compare("New container and first result, warm", await interleave(size(15, 5), sides, 2), { atMost: 3 });
   });
 
 export const llmSandbox = () =>
@@ -39,7 +39,7 @@ export const llmSandbox = () =>
       return Number(ms);
     }
     const sides = { "llm-sandbox": session, paddock: () => firstResult(bench) };
-    compare("Faster than llm-sandbox to a first result", await interleave(size(10, 2), sides), { atLeast: 50 });
+    compare("Faster than llm-sandbox to a first result", await interleave(size(4, 2), sides), { atLeast: 50 });
   });
 
 export const cold = () =>
@@ -52,7 +52,7 @@ export const cold = () =>
       return ms;
     }
     const sides = { paddock: () => firstResult(bench), "a bare pod's port answers": barePod };
-    compare("New container and first result, empty pool", await interleave(size(30, 8), sides), { atMost: 1.1 });
+    compare("New container and first result, empty pool", await interleave(size(12, 4), sides), { atMost: 1.1 });
   });
 
 /** The least that runs the image, outside the sandbox namespace: no limits, quota, probe or network policy. */

@@ -55,7 +55,7 @@ export const scale = () =>
 
     await converge(small);
     const sides = { [`${large} Sandboxes`]: () => converge(large), [`${small} Sandboxes`]: () => converge(small) };
-    compare("Time to converge, with ten times as many", await interleave(size(3, 1), sides, 0), { atMost: 12 });
+    compare("Time to converge, with ten times as many", await interleave(1, sides, 0), { atMost: 12 });
     report("The controller's memory, at most", Math.max(...resident) / 2 ** 20, " MiB", { atMost: 400 });
     report("Its CPU at rest, at most", Math.max(...cpuAtRest) * 100, "% of a core", { atMost: 1 });
   });

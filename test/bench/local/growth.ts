@@ -8,8 +8,8 @@ import { peakGrowth, withRig } from "./rig.ts";
 /** Time on one warm rig. Memory on a new rig each time, since a process that has grown does not shrink again. */
 async function tenfold(title, size, measure, rounds) {
   const sidesOf = (side) => ({
-    [size.toLocaleString("en")]: () => side(size),
-    [(size / 10).toLocaleString("en")]: () => side(size / 10),
+    [`size ${size}`]: () => side(size),
+    [`size ${size / 10}`]: () => side(size / 10),
   });
   const times = await withRig((rig) =>
     interleave(

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
+import Anthropic from "@anthropic-ai/sdk";
 import { openDatabase, overBudgetReport } from "../../../examples/expenses/database.ts";
 import { call, lastText, MODEL, python, say, startScriptedModel } from "../../support/scripted-model.ts";
 import { compare, interleave, post, postWithFetch, report } from "../measure.ts";
@@ -35,15 +36,28 @@ export async function pauses({ dev, container }, count, send = post) {
   }
 }
 
-/** The client's own time is on both sides of these ratios, so each is given for a usual client and for a lean one. */
-const withEachClient = (measure) =>
+/** The client's own time is on both sides of these ratios, so each is given for several clients. */
+const withEachClient = (clients, measure) =>
   withRig(async (rig) => {
-    await measure(rig, "fetch", postWithFetch);
-    await measure(rig, "node:http", post);
+    for (const [name, send] of Object.entries(clients)) await measure(rig, name, send);
   });
+const BARE_CLIENTS = { fetch: postWithFetch, "node:http": post };
+
+const sdks = new Map();
+
+async function streamWithSdk(url, body) {
+  if (!sdks.has(url)) sdks.set(url, new Anthropic({ baseURL: new URL(url).origin, apiKey: "scripted", maxRetries: 0 }));
+  const began = performance.now();
+  let [text, firstByte] = ["", undefined];
+  for await (const event of await sdks.get(url).messages.create(JSON.parse(body))) {
+    firstByte ??= performance.now() - began;
+    text += JSON.stringify(event);
+  }
+  return { text, firstByte };
+}
 
 export const pause = () =>
-  withEachClient(async (rig, client, send) => {
+  withEachClient(BARE_CLIENTS, async (rig, client, send) => {
     let last = await pauses(rig, 20, send);
     const sides = {
       async "through /v1/messages"() {
@@ -64,7 +78,7 @@ export const pause = () =>
   });
 
 export const passthrough = () =>
-  withEachClient(async ({ dev, modelUrl }, client, send) => {
+  withEachClient({ "the Anthropic SDK": streamWithSdk, ...BARE_CLIENTS }, async ({ dev, modelUrl }, client, send) => {
     const firstBytes = (url) => async () => {
       const samples = [];
       while (samples.length < 200) {

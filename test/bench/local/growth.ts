@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { memoryOf } from "../../support/processes.ts";
-import { compare, interleave, median, report } from "../measure.ts";
+import { compare, interleave, report } from "../measure.ts";
 import { gathered } from "./calls.ts";
 import { pauses } from "./messages.ts";
 import { peakGrowth, withRig } from "./rig.ts";
@@ -51,16 +51,27 @@ export const history = () =>
     2,
   );
 
+/** Resident memory also holds garbage that V8 has yet to collect, so a leak is judged by the heap after a collection. */
 export const soak = () =>
-  withRig(async ({ dev, run }) => {
-    const resident = [];
-    for (let thousands = 1; thousands <= 200; thousands++) {
-      await run(gathered(1000));
-      resident.push(memoryOf(dev.process.pid, "VmRSS"));
-    }
-    assert.match(await dev.ok("GET", "/metrics"), /paddock_tool_calls_total\{toolset="bench",outcome="ok"\} 200000\n/);
-    const at = (thousands) => median(resident.slice(thousands - 20, thousands));
-    for (const thousands of [20, 50, 100, 150, 200])
-      report(`Gateway memory after ${thousands},000 calls`, at(thousands), " MiB");
-    report("Growth over the last 100,000", at(200) / at(100), "×", { atMost: 1.1 });
-  });
+  withRig(
+    async ({ dev, run }) => {
+      const live = [];
+      for (let calls = 20_000; calls <= 200_000; calls += 20_000) {
+        for (let turn = 0; turn < 20; turn++) await run(gathered(1000));
+        const resident = memoryOf(dev.process.pid, "VmRSS");
+        dev.process.kill("SIGUSR2");
+        live.push((await dev.waitFor(new RegExp(`live heap ${live.length + 1}: (\\d+)\\n`)))[1] / 2 ** 20);
+        report(`After ${calls} calls, ${Math.round(resident)} MiB resident, and live`, live.at(-1), " MiB");
+      }
+      assert.match(
+        await dev.ok("GET", "/metrics"),
+        /paddock_tool_calls_total\{toolset="bench",outcome="ok"\} 200000\n/,
+      );
+      report("Growth of the gateway's live heap", live.at(-1) / live[0], "×", { atMost: 1.1 });
+    },
+    {
+      env: {
+        NODE_OPTIONS: `--conditions=paddock-source --expose-gc --import=${import.meta.resolve("./live-heap.ts")}`,
+      },
+    },
+  );

@@ -15,7 +15,7 @@ export function connectBare(url) {
 }
 
 /** A `paddock dev` with every default, audit log included, a worker, the scripted model and the baselines' servers. */
-export async function withRig(use, { workers = [here("worker.ts")], modelUrl = undefined } = {}) {
+export async function withRig(use, { workers = [here("worker.ts")], modelUrl = undefined, env = {} } = {}) {
   const started = [];
   async function start(...args) {
     started.push(startProcess(args));
@@ -26,7 +26,7 @@ export async function withRig(use, { workers = [here("worker.ts")], modelUrl = u
     const dev = await startDev({
       workers,
       args: ["--python", here("../../../.venv/bin/python")],
-      env: { PADDOCK_UPSTREAM_URL: modelUrl, ANTHROPIC_API_KEY: "scripted" },
+      env: { PADDOCK_UPSTREAM_URL: modelUrl, ANTHROPIC_API_KEY: "scripted", ...env },
     });
     started.push(dev);
     const bareUrl = await start(here("bare.ts"), dev.natsUrl);

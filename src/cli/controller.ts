@@ -24,7 +24,7 @@ export interface ControllerSettings {
 export async function runController(settings: ControllerSettings): Promise<{ close(): Promise<void> }> {
   const { idleTimeout, maxLifetime, secret, log } = settings;
   const registry = new Registry();
-  collectDefaultMetrics({ register: registry });
+  collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 1000 });
   const client = new KubeClient(loadKubeConfig(), registry);
   const server = await serveHealth(settings.port, registry, () => controller.isReady());
   const controller = startController({

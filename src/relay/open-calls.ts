@@ -8,6 +8,7 @@ import { LIMITS } from "../protocol/limits.ts";
 import type { CallStatus } from "../protocol/link.ts";
 import type { PendingCall } from "../protocol/runs.ts";
 import { formatSize } from "../protocol/size.ts";
+import { Audit } from "./audit.ts";
 import type { RelayMetrics } from "./metrics.ts";
 import { invalidInput, type ToolPolicy, type Verdict } from "./policy.ts";
 import type { Rates } from "./rates.ts";
@@ -42,6 +43,7 @@ export interface OpenCallsOptions {
 /** The calls that a run waits for. Each is paced, judged, routed, and leaves one audit line. */
 export class OpenCalls {
   readonly #options: OpenCallsOptions;
+  readonly #audit: Audit;
   /** In order of arrival. */
   readonly #unjudged = new Map<number, [OpenCall, Buffer]>();
   readonly #atWorkers = new Map<number, OpenCall>();
@@ -53,6 +55,7 @@ export class OpenCalls {
 
   constructor(options: OpenCallsOptions) {
     this.#options = options;
+    this.#audit = new Audit(options.log, options.metrics);
   }
 
   /** Whether any call will be answered without the client. */
@@ -128,6 +131,7 @@ export class OpenCalls {
   close(): void {
     this.drop([...this.#unjudged.keys(), ...this.#atWorkers.keys(), ...this.#forClient.keys()]);
     this.#options.group.close();
+    this.#audit.flush();
   }
 
   #admitAfter(wait: Promise<unknown>): void {
@@ -164,23 +168,25 @@ export class OpenCalls {
     this.#atWorkers.delete(call.number);
     if (outcome === "invalid_tool_input") return this.#refuse(call, invalidInput(call.tool, text.toString()));
     this.#options.onResult(call.number, outcome === "ok" ? "ok" : "error", text);
-    // The result is written in a microtask too, and should not wait for its audit line.
-    queueMicrotask(() => this.#record(call, outcome, text.length));
+    this.#record(call, outcome, text.length);
+    // The code has all its results to get on with, once the microtask that writes them has run.
+    if (!this.busy) queueMicrotask(() => this.#audit.flush());
   }
 
   #record(call: OpenCall, outcome: string, resultBytes?: number): void {
-    const { policy, metrics, log } = this.#options;
     this.#bytes -= call.bytes;
-    const route = policy.routeOf(call.tool);
-    const toolset = route ?? "(none)";
-    const ms = performance.now() - call.arrivedAt;
-    metrics.calls.inc({ toolset, outcome });
-    if (resultBytes !== undefined) metrics.callSeconds.observe({ toolset }, ms / 1000);
+    const route = this.#options.policy.routeOf(call.tool);
     // The name of a tool that does not exist is the sandbox's own text, and could carry its data into the log.
     const tool = route && call.tool;
-    log.info(
-      { call: call.id, toolset, tool, outcome, inputBytes: call.bytes, resultBytes, ms: Math.round(ms) },
-      "tool call",
-    );
+    const ms = Math.round(10 * (performance.now() - call.arrivedAt)) / 10;
+    this.#audit.record({
+      call: call.id,
+      toolset: route ?? "(none)",
+      tool,
+      outcome,
+      inputBytes: call.bytes,
+      resultBytes,
+      ms,
+    });
   }
 }

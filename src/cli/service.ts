@@ -1,5 +1,6 @@
 /** What the long-running commands share. */
-import { type Logger, pino, stdTimeFunctions } from "pino";
+import { type Logger, pino } from "pino";
+import { LOG_FORMAT } from "../protocol/log-format.ts";
 
 const FLUSH_MS = 100;
 const FLUSH_CHARACTERS = 32 * 1024;
@@ -24,10 +25,7 @@ export function createLog(level: string, stream: NodeJS.WriteStream = process.st
   process.on("exit", flush);
   // A reader that has gone is no reason to stop serving.
   stream.on("error", () => {});
-  return pino(
-    { level, base: undefined, timestamp: stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
-    out,
-  );
+  return pino({ ...LOG_FORMAT, level }, out);
 }
 
 /** Starts a service, and ends the process once a signal has stopped it. One that is still starting just ends. */

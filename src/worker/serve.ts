@@ -7,6 +7,7 @@ import { subjects } from "../protocol/calls.ts";
 import { describeIssue, messageOf } from "../protocol/errors.ts";
 import { parseJson, stringifyJson } from "../protocol/json.ts";
 import { LIMITS } from "../protocol/limits.ts";
+import { LOG_FORMAT } from "../protocol/log-format.ts";
 import { formatSize } from "../protocol/size.ts";
 import { toolsetName } from "../protocol/tools.ts";
 import { joinProcess } from "./process.ts";
@@ -44,7 +45,7 @@ export async function serve(options: ServeOptions): Promise<Worker> {
   if (!parsed.success) throw new TypeError(`Cannot serve: ${describeIssue(parsed.error)}`);
   const { toolset, concurrency } = parsed.data;
   const nats = options.nats ?? natsSettingsFromEnv(env);
-  const log = (options.log ?? pino({ level: env.PADDOCK_LOG_LEVEL || "info" })).child({ toolset });
+  const log = (options.log ?? pino({ ...LOG_FORMAT, level: env.PADDOCK_LOG_LEVEL || "info" })).child({ toolset });
   let tools = byName(options.tools);
   let bus: Bus | undefined;
   let server: CallServer | undefined;

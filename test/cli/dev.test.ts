@@ -59,6 +59,17 @@ test("a crashed worker is started again, and web pages and a taken port are refu
   }
 });
 
+test("a worker's log lines have the gateway's format", async () => {
+  const dev = await startDev({ workers: [WORKER] });
+  try {
+    const line = { level: "info", time: expect.stringMatching(/^\d{4}-.*Z$/), toolset: "lone" };
+    for (const msg of ["serving", "worker registered"])
+      await expect.poll(dev.logs).toContainEqual(expect.objectContaining({ ...line, msg }));
+  } finally {
+    await dev.stop();
+  }
+});
+
 test("a call to a toolset whose workers have all gone fails after --no-worker-timeout", async () => {
   const gone = module(
     "gone.mjs",

@@ -36,10 +36,23 @@ export async function pauses({ dev, container }, count, send = post) {
   }
 }
 
-/** The client's own time is on both sides of these ratios, so each is given for several clients. */
-const withEachClient = (clients, measure) =>
+/**
+ * The client's own time is on both sides of these ratios, so each is given for several clients. They all take turns:
+ * one that went first would meet a gateway that V8 is still compiling.
+ */
+const withEachClient = (clients, { title, rounds, target }, sidesOf) =>
   withRig(async (rig) => {
-    for (const [name, send] of Object.entries(clients)) await measure(rig, name, send);
+    const sides = Object.entries(clients).flatMap(([client, send]) =>
+      Object.entries(sidesOf(rig, send)).map(([side, measure]) => [`${client}\t${side}`, measure]),
+    );
+    const samples = Object.entries(await interleave(rounds, Object.fromEntries(sides), rounds));
+    for (const [client, own] of Map.groupBy(samples, ([name]) => name.split("\t")[0])) {
+      compare(
+        `${title}, from ${client}`,
+        Object.fromEntries(own.map(([name, ms]) => [name.split("\t")[1], ms])),
+        target,
+      );
+    }
   });
 const BARE_CLIENTS = { fetch: postWithFetch, "node:http": post };
 
@@ -57,46 +70,51 @@ async function streamWithSdk(url, body) {
 }
 
 export const pause = () =>
-  withEachClient(BARE_CLIENTS, async (rig, client, send) => {
-    let last = await pauses(rig, 20, send);
-    const sides = {
-      async "through /v1/messages"() {
-        last = await pauses(rig, 20, send);
-        return last.map(({ ms }) => ms);
-      },
-      async "bare HTTP, same bodies"() {
-        const samples = [];
-        for (const { body } of last) {
-          const { text, ms } = await send(rig.bareUrl, body, HEADERS);
-          assert.equal(text, "5");
-          samples.push(ms);
-        }
-        return samples;
-      },
-    };
-    compare(`One pause and continuation, from ${client}`, await interleave(50, sides, 50), { atMost: 6 });
-  });
+  withEachClient(
+    BARE_CLIENTS,
+    { title: "One pause and continuation", rounds: 150, target: { atMost: 6 } },
+    (rig, send) => {
+      let last;
+      return {
+        async "through /v1/messages"() {
+          last = await pauses(rig, 20, send);
+          return last.map(({ ms }) => ms);
+        },
+        async "bare HTTP, same bodies"() {
+          last ??= await pauses(rig, 20, send);
+          const samples = [];
+          for (const { body } of last) {
+            const { text, ms } = await send(rig.bareUrl, body, HEADERS);
+            assert.equal(text, "5");
+            samples.push(ms);
+          }
+          return samples;
+        },
+      };
+    },
+  );
 
 export const passthrough = () =>
-  withEachClient({ "the Anthropic SDK": streamWithSdk, ...BARE_CLIENTS }, async ({ dev, modelUrl }, client, send) => {
-    const firstBytes = (url) => async () => {
-      const samples = [];
-      while (samples.length < 200) {
-        const { text, firstByte } = await send(
-          `${url}/v1/messages`,
-          request({ stream: true, messages: [user("hi")] }),
-          HEADERS,
-        );
-        assert.match(text, /"text":"h".*"text":"i".*message_stop/s);
-        samples.push(firstByte);
-      }
-      return samples;
-    };
-    const sides = { "through Paddock": firstBytes(dev.url), "straight to the model": firstBytes(modelUrl) };
-    compare(`First byte of a streamed request with no code tool, from ${client}`, await interleave(10, sides, 10), {
-      atMost: 3,
-    });
-  });
+  withEachClient(
+    { "the Anthropic SDK": streamWithSdk, ...BARE_CLIENTS },
+    { title: "First byte of a streamed request with no code tool", rounds: 10, target: { atMost: 3 } },
+    ({ dev, modelUrl }, send) => {
+      const firstBytes = (url) => async () => {
+        const samples = [];
+        while (samples.length < 200) {
+          const { text, firstByte } = await send(
+            `${url}/v1/messages`,
+            request({ stream: true, messages: [user("hi")] }),
+            HEADERS,
+          );
+          assert.match(text, /"text":"h".*"text":"i".*message_stop/s);
+          samples.push(firstByte);
+        }
+        return samples;
+      };
+      return { "through Paddock": firstBytes(dev.url), "straight to the model": firstBytes(modelUrl) };
+    },
+  );
 
 /** The direct job is as cheap as it can be: the model asks for all budgets and expenses in one turn. */
 export async function bytes() {

@@ -1,4 +1,5 @@
 /** How both benchmarks measure and report. Times are milliseconds. */
+import { readFileSync } from "node:fs";
 import { Agent, request } from "node:http";
 import { cpus, totalmem } from "node:os";
 
@@ -68,8 +69,18 @@ export async function runMeasures(measures, names = process.argv.slice(2)) {
   );
   for (const name of names.length > 0 ? names : Object.keys(measures)) {
     console.log(`\n[${name}]`);
+    const before = cpuTicks();
     await measures[name]();
+    const { used, stolen } = cpuTicks();
+    const share = (stolen - before.stolen) / (used - before.used);
+    if (share > 0.03)
+      console.log(`    NOISY: the hypervisor held back ${Math.round(share * 100)}% of the CPU time asked for`);
   }
+}
+
+function cpuTicks() {
+  const [user, nice, system, , , irq, softirq, stolen] = readFileSync("/proc/stat", "utf8").match(/\d+/g).map(Number);
+  return { used: user + nice + system + irq + softirq + stolen, stolen };
 }
 
 const agent = new Agent({ keepAlive: true });

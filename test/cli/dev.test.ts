@@ -30,9 +30,9 @@ test.each(["SIGINT", "SIGKILL"])("after %s nothing is left running, and NATS's f
   const dev = await startDev({ workers: [WORKER] });
   await dev.stdout({ code: 'import subprocess\nsubprocess.Popen(["sleep", "300"], start_new_session=True)' });
   const family = descendants(dev.process.pid);
-  const commands = family.map(commandLine).join("\n");
-  expect(commands.match(/^sleep 300/gm)).toHaveLength(2);
-  const [, store] = /--store_dir (\S+)/.exec(commands);
+  const commands = () => family.map(commandLine).join("\n");
+  await expect.poll(() => commands().match(/^sleep 300/gm)).toHaveLength(2);
+  const [, store] = /--store_dir (\S+)/.exec(commands());
   await dev.stop(signal);
   await expect.poll(() => family.filter(isRunning)).toEqual([]);
   await expect.poll(() => existsSync(store)).toBe(false);

@@ -137,7 +137,7 @@ describe.each([true, false])("with isolation %s", (isolation) => {
     });
     onTestFinished(() => void parent.kill("SIGKILL"));
     await once(parent.stdout, "data");
-    expect(processesWith(`${temporary}/sleeper`)).not.toEqual([]);
+    await expect.poll(() => processesWith(`${temporary}/sleeper`)).not.toEqual([]);
     const [abandoned] = readdirSync(temporary);
     await start();
     expect(readdirSync(temporary)).toContain(abandoned);

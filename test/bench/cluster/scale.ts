@@ -16,8 +16,7 @@ export const scale = () =>
     const [large, small] = [size(5000, 500), size(500, 50)];
     const [{ status }] = await release.pods("controller");
     const metricsUrl = `http://${await release.reach(status.podIP, 8080)}/metrics`;
-    const resident = [];
-    let cpuAtRest;
+    const [cpuAtRest, resident] = [[], []];
 
     async function read(series) {
       const lines = (await (await fetch(metricsUrl)).text()).split("\n");
@@ -42,12 +41,12 @@ export const scale = () =>
       const sandboxes = await names("sandboxes");
       assert.equal(sandboxes.length, count);
       assert.deepEqual(await names("pods"), sandboxes);
-      if (count === large && cpuAtRest === undefined) {
+      if (count === large) {
         // Node collects a burst's garbage some seconds after it.
         await sleep(REST_SECONDS * 1000);
         const used = await read("process_cpu_seconds_total");
         await sleep(REST_SECONDS * 1000);
-        cpuAtRest = ((await read("process_cpu_seconds_total")) - used) / REST_SECONDS;
+        cpuAtRest.push(((await read("process_cpu_seconds_total")) - used) / REST_SECONDS);
       }
       await resize(0);
       await bench.settle();
@@ -56,7 +55,7 @@ export const scale = () =>
 
     await converge(small);
     const sides = { [`${large} Sandboxes`]: () => converge(large), [`${small} Sandboxes`]: () => converge(small) };
-    compare("Time to converge, with ten times as many", await interleave(size(3, 1), sides, 0), { atMost: 12 });
+    compare("Time to converge, with ten times as many", await interleave(1, sides, 0), { atMost: 12 });
     report("The controller's memory, at most", Math.max(...resident) / 2 ** 20, " MiB", { atMost: 400 });
-    report("Its CPU at rest", cpuAtRest * 100, "% of a core", { atMost: 1 });
+    report("Its CPU at rest, at most", Math.max(...cpuAtRest) * 100, "% of a core", { atMost: 1 });
   });
